@@ -1,0 +1,1 @@
+"""Blind source separation with Rao-Blackwellised sequential Monte Carlo on Pyro models."""
