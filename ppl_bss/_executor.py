@@ -1,0 +1,192 @@
+"""One interface for independent pieces of work: in this process, in several, or on a Dask cluster.
+
+A function and its items are sent to the workers by value, so they carry their own seeds and data.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_CONNECT_SECONDS = 10
+_WORKER_WAIT_SECONDS = 60
+_WORKER_DIED = "the worker process died, most often from lack of memory: run fewer jobs at once"
+
+
+def _attempt(function: Callable[[Item], Value], item: Item) -> Value | Exception:
+    try:
+        return function(item)
+    except Exception as error:
+        return error
+
+
+class Executor:
+    """Runs the work in this process, one item after another."""
+
+    shares_disk = True
+    in_process = True
+
+    def outcomes(
+        self, function: Callable[[Item], Value], items: Iterable[Item]
+    ) -> Iterator[tuple[int, Value | Exception]]:
+        """Yields each item's index with its value or its exception, as the items finish.
+
+        Items are taken from `items` only as workers become free, so they may be large.
+        """
+        for index, item in enumerate(items):
+            yield index, _attempt(function, item)
+
+    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """The values in the order of `items`. The first failure is raised."""
+        values: dict[int, Value] = {}
+        for index, outcome in self.outcomes(function, items):
+            if isinstance(outcome, Exception):
+                raise outcome
+            values[index] = outcome
+        return [values[index] for index in range(len(values))]
+
+    def close(self) -> None:
+        """Stops unfinished work and releases the workers."""
+
+
+def _start_worker(threads: int) -> None:
+    """Shares the cores out, leaves Ctrl-C to the parent, and ends the worker if the parent is killed."""
+    from threadpoolctl import threadpool_limits
+
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        os.environ.setdefault(name, str(threads))
+    threadpool_limits(threads)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+class ProcessExecutor(Executor):
+    """Runs the work in `jobs` processes of this machine.
+
+    Each process is a pool of its own, because a shared pool fails every item when one worker dies.
+    """
+
+    in_process = False
+
+    def __init__(self, jobs: int) -> None:
+        self._threads = max(1, (os.cpu_count() or 1) // jobs)
+        self._idle = deque(self._new_worker() for _ in range(jobs))
+        self._busy: dict[Future[Any], tuple[int, ProcessPoolExecutor]] = {}
+
+    def _new_worker(self) -> ProcessPoolExecutor:
+        # Forking a process that has started OpenMP or LLVM threads can deadlock.
+        context = multiprocessing.get_context("spawn")
+        return ProcessPoolExecutor(1, context, _start_worker, (self._threads,))
+
+    def outcomes(
+        self, function: Callable[[Item], Value], items: Iterable[Item]
+    ) -> Iterator[tuple[int, Value | Exception]]:
+        waiting = enumerate(items)
+        self._abandon()
+        while True:
+            for index, item in islice(waiting, len(self._idle)):
+                worker = self._idle.pop()
+                self._busy[worker.submit(function, item)] = index, worker
+            if not self._busy:
+                return
+            for future in wait(self._busy, return_when=FIRST_COMPLETED).done:
+                index, worker = self._busy.pop(future)
+                outcome = _attempt(Future.result, future)
+                if isinstance(outcome, BrokenProcessPool):
+                    worker, outcome = self._new_worker(), RuntimeError(_WORKER_DIED)
+                self._idle.append(worker)
+                yield index, outcome
+
+    def _abandon(self) -> None:
+        """Stops the items that an interrupted call left running."""
+        for _, worker in self._busy.values():
+            for process in list(worker._processes.values()):  # No public way before Python 3.14.
+                process.terminate()
+            worker.shutdown()
+            self._idle.append(self._new_worker())
+        self._busy.clear()
+
+    def close(self) -> None:
+        self._abandon()
+        for worker in self._idle:
+            worker.shutdown()
+
+
+class DaskExecutor(Executor):
+    """Runs the work on a Dask cluster, which repeats the items of a worker that dies."""
+
+    shares_disk = False
+    in_process = False
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ImportError("--scheduler needs Dask: pip install 'ppl-bss[dask]'") from None
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ConnectionError(f"--scheduler {address}: no Dask scheduler answers ({error})") from None
+        try:
+            self._client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
+        except TimeoutError:
+            self.close()
+            raise ConnectionError(f"--scheduler {address}: no workers; run `dask worker {address}`") from None
+
+    def outcomes(
+        self, function: Callable[[Item], Value], items: Iterable[Item]
+    ) -> Iterator[tuple[int, Value | Exception]]:
+        from distributed import KilledWorker, as_completed
+
+        waiting = enumerate(items)
+        running: dict[Any, int] = {}
+        finished = as_completed(loop=self._client.loop)
+        while True:
+            room = 2 * max(1, sum(self._client.nthreads().values())) - len(running)
+            for index, item in islice(waiting, max(room, 0)):
+                # Bound first, or Dask would search the item for keys and tasks of its own.
+                future = self._client.submit(partial(function, item), pure=False)
+                running[future] = index
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            outcome = _attempt(lambda done: done.result(), future)
+            if isinstance(outcome, KilledWorker):
+                outcome = RuntimeError(_WORKER_DIED)
+            yield running.pop(future), outcome
+
+    def close(self) -> None:
+        self._client.close()
+
+
+@contextmanager
+def open_executor(jobs: int = 1, scheduler: str | None = None) -> Iterator[Executor]:
+    """The executor that `--jobs` and `--scheduler` ask for."""
+    if jobs < 1:
+        raise ValueError(f"--jobs must be at least 1, not {jobs}")
+    if scheduler and jobs > 1:
+        raise ValueError("give --jobs or --scheduler, not both: a cluster has its own number of workers")
+    executor = DaskExecutor(scheduler) if scheduler else ProcessExecutor(jobs) if jobs > 1 else Executor()
+    try:
+        yield executor
+    finally:
+        executor.close()
