@@ -1,0 +1,121 @@
+"""What goes into a separation and what comes out, whichever model does the work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any, Protocol
+
+import numpy as np
+
+Progress = Callable[[str, int, int], None]
+"""Called with the name of a stage, the work done in it, and its total."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `separate`. A setting left as None comes from the data or from the recipe."""
+
+    num_sources: int | None = None
+    rate: float | None = None
+    model: Any = "auto"
+    inference: Any = "default"
+    seed: int = 0
+    reference: int = 0
+    taps: int | None = None
+    ar_order: int | None = None
+    noise: float | None = None
+    drift: float | None = None
+    particles: int | None = None
+    lag: int | None = None
+    chains: int | None = None
+    backend: str = "auto"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Posterior means and standard deviations over a run of samples, each (samples, sources).
+
+    `sources` holds each source as the reference sensor hears it, and `dry` each source with the
+    channel removed. `posteriors` holds the pieces of the engine's posterior that they came from.
+    """
+
+    sources: np.ndarray
+    dry: np.ndarray
+    source_sd: np.ndarray
+    dry_sd: np.ndarray
+    posteriors: tuple[Any, ...] = field(default=(), repr=False)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def limits(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper credible limits of `sources`."""
+        return _limits(self.sources, self.source_sd, level)
+
+    def dry_limits(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper credible limits of `dry`."""
+        return _limits(self.dry, self.dry_sd, level)
+
+    @staticmethod
+    def empty(num_sources: int) -> Estimate:
+        return Estimate(*np.zeros((4, 0, num_sources)))
+
+    @staticmethod
+    def join(pieces: Sequence[Estimate]) -> Estimate:
+        """Consecutive estimates as one."""
+        return Estimate(
+            np.concatenate([piece.sources for piece in pieces]),
+            np.concatenate([piece.dry for piece in pieces]),
+            np.concatenate([piece.source_sd for piece in pieces]),
+            np.concatenate([piece.dry_sd for piece in pieces]),
+            tuple(posterior for piece in pieces for posterior in piece.posteriors),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Separation(Estimate):
+    """The estimate of a whole recording, with how it was made.
+
+    `channel` is (sensors, sources, taps): the filters from `dry` to the sensors at the start of the
+    recording, at `settings["working_rate"]`. It is None for a model that has no such filters.
+    """
+
+    posterior: Any = field(repr=False)
+    settings: dict[str, Any]
+    warnings: list[str]
+    channel: np.ndarray | None = field(repr=False)
+    rate: float | None
+
+
+class Separator(Protocol):
+    """Takes a recording in blocks of any size, and returns its sources `latency` samples later at most."""
+
+    @property
+    def latency(self) -> int: ...
+
+    @property
+    def settings(self) -> dict[str, Any]: ...
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+    @property
+    def channel(self) -> np.ndarray | None: ...
+
+    def feed(self, block: np.ndarray) -> Estimate:
+        """Takes the next (samples, sensors) and returns the samples that are ready, which may be none."""
+
+    def flush(self) -> Estimate:
+        """Ends the recording and returns the remaining samples."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that `restore` needs, as NumPy arrays and JSON values."""
+
+
+def _limits(mean: np.ndarray, sd: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level}")
+    reach = NormalDist().inv_cdf(0.5 + level / 2) * sd
+    return mean - reach, mean + reach
