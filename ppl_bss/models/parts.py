@@ -1,0 +1,189 @@
+"""The source, channel and noise parts of the Daly and Andrieu models.
+
+A part needs only the members of its protocol below. It may also have `covariates`, the names of the
+per-step inputs that it reads. Sample windows are (..., sources, samples), newest first.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from .processes import Covariates, Dynamics, GaussMarkov, Process, State, constant, student_variance
+
+
+class Source(Protocol):
+    @property
+    def num_sources(self) -> int: ...
+
+    @property
+    def order(self) -> int: ...
+
+    def init(self, state: State) -> None: ...
+
+    def step(self, state: State, past: Tensor, covariates: Covariates) -> Tensor:
+        """Draws the site "s", (..., sources), given `past`, (..., sources, order)."""
+
+
+class Channel(Protocol):
+    @property
+    def num_sensors(self) -> int: ...
+
+    @property
+    def taps(self) -> int: ...
+
+    def init(self, state: State) -> None: ...
+
+    def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
+        """The noise-free sensor values, (..., sensors), given `window`, (..., sources, taps)."""
+
+
+class Noise(Protocol):
+    def init(self, state: State) -> None: ...
+
+    def step(self, state: State, clean: Tensor, y: Tensor | None, covariates: Covariates) -> Tensor:
+        """Observes the site "y", or draws it if `y` is None, given `clean`, (..., sensors)."""
+
+
+def is_stable(coefficients: Tensor) -> Tensor:
+    """Whether each AR vector, (..., order), has all its poles inside the unit circle.
+
+    The step-down recursion finds the reflection coefficients, which must all be smaller than one.
+    """
+    terms = [coefficients[..., lag] for lag in range(coefficients.shape[-1])]
+    stable = terms[-1].abs() < 1
+    while len(terms) > 1:
+        reflection = torch.where(stable, terms.pop(), 0.0)
+        terms = [
+            (term + reflection * mirror) / (1 - reflection * reflection)
+            for term, mirror in zip(terms, reversed(terms), strict=True)
+        ]
+        stable = stable & (terms[-1].abs() < 1)
+    return stable
+
+
+@dataclass(frozen=True, eq=False)
+class Silence:
+    """A two-state Markov chain for each source, the site "active", which is 0 in silence.
+
+    `enter` and `leave`, (sources,), are the chances at each step that a silence starts and ends. In silence
+    the excitation variance is multiplied by `level`, and the AR coefficients follow `dynamics` if given.
+    """
+
+    enter: np.ndarray
+    leave: np.ndarray
+    level: float
+    dynamics: Dynamics | None = None
+
+    def init(self, state: State) -> None:
+        share = constant(self.leave / (self.enter + self.leave))
+        state["active"] = pyro.sample("active0", dist.Bernoulli(share).to_event(1))
+
+    def step(self, state: State) -> Tensor:
+        chance = constant(self.leave) + constant(1 - self.enter - self.leave) * state["active"]
+        active = state["active"] = pyro.sample("active", dist.Bernoulli(chance).to_event(1))
+        return active
+
+
+@dataclass(frozen=True, eq=False)
+class TVARSource:
+    """Time-varying autoregressive sources (Daly, eq. 1): s_k = a_k . (s_{k-1}, s_{k-2}, ...) + v_k.
+
+    `coefficients` is (sources, order) and `variance` is (sources,). `free`, (sources, order), is False
+    beyond a source's own order. With `dof` the excitation is Student's t. With `enforce_stability` a
+    particle whose coefficients are unstable gets zero weight.
+    """
+
+    coefficients: Process
+    variance: Process
+    free: np.ndarray | None = None
+    dof: float | None = None
+    silence: Silence | None = None
+    enforce_stability: bool = False
+
+    @property
+    def num_sources(self) -> int:
+        return self.coefficients.shape[0]
+
+    @property
+    def order(self) -> int:
+        return self.coefficients.shape[1]
+
+    def init(self, state: State) -> None:
+        self.coefficients.init(state)
+        self.variance.init(state)
+        if self.silence is not None:
+            self.silence.init(state)
+
+    def step(self, state: State, past: Tensor, covariates: Covariates) -> Tensor:
+        variance = student_variance("source_precision", self.variance.step(state, covariates), self.dof)
+        if self.silence is not None:
+            variance = variance * (self.silence.level + (1 - self.silence.level) * self.silence.step(state))
+        coefficients = self._step_coefficients(state, covariates)
+        if self.free is not None:
+            coefficients = coefficients * constant(self.free)
+        if self.enforce_stability:
+            pyro.factor("stable", torch.where(is_stable(coefficients), 0.0, -torch.inf).sum(-1))
+        return pyro.sample("s", dist.Normal((coefficients * past).sum(-1), variance.sqrt()).to_event(1))
+
+    def _step_coefficients(self, state: State, covariates: Covariates) -> Tensor:
+        process = self.coefficients
+        silent = self.silence and self.silence.dynamics
+        if silent is None or not isinstance(process, GaussMarkov) or process.dynamics is None:
+            return process.step(state, covariates)
+        sounding, previous = process.dynamics, state[process.name]
+        active = state["active"][..., None]
+        mean = active * sounding.mean(previous) + (1 - active) * silent.mean(previous)
+        active = active[..., None] if sounding.correlated else active
+        scale = active * constant(sounding.scale) + (1 - active) * constant(silent.scale)
+        return process.advance(state, sounding.gaussian(mean, scale))
+
+
+@dataclass(frozen=True, eq=False)
+class FIRChannel:
+    """Time-varying FIR filters (Daly, eq. 5). `coefficients` is (sensors, sources, taps), lag 0 first.
+
+    Where `free`, of the same shape, is False, a tap is exactly its value in `fixed` (by default zero).
+    """
+
+    coefficients: Process
+    free: np.ndarray | None = None
+    fixed: np.ndarray | None = None
+
+    @property
+    def num_sensors(self) -> int:
+        return self.coefficients.shape[0]
+
+    @property
+    def taps(self) -> int:
+        return self.coefficients.shape[2]
+
+    def init(self, state: State) -> None:
+        self.coefficients.init(state)
+
+    def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
+        filters = self.coefficients.step(state, covariates)
+        if self.free is not None:
+            filters = filters * constant(self.free)
+        if self.fixed is not None:
+            filters = filters + constant(self.fixed)
+        return (filters * window[..., None, :, :]).sum(-1).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteNoise:
+    """Independent noise at each sensor, Gaussian or with `dof` Student's t. `variance` is (sensors,)."""
+
+    variance: Process
+    dof: float | None = None
+
+    def init(self, state: State) -> None:
+        self.variance.init(state)
+
+    def step(self, state: State, clean: Tensor, y: Tensor | None, covariates: Covariates) -> Tensor:
+        variance = student_variance("noise_precision", self.variance.step(state, covariates), self.dof)
+        return pyro.sample("y", dist.Normal(clean, variance.sqrt()).to_event(1), obs=y)

@@ -1,0 +1,85 @@
+"""Model files: the registries of families and parts, and `load`."""
+
+import os
+import pkgutil
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PositiveInt
+
+from .. import _config
+from .._config import ConfigError, Spec
+from .process_specs import NonNegative, spread
+from .source_channel import SourceChannelModel
+
+# Each entry is "module:class" of a Spec, imported on first use. The first of each table is the default.
+# A family has `build()`. A part has `build(num_sources, num_sensors)`.
+FAMILIES = {
+    "source-channel": "ppl_bss.models.schema:SourceChannelSpec",
+}
+SOURCES = {
+    "tvar": "ppl_bss.models.part_specs:TVARSourceSpec",
+}
+CHANNELS = {
+    "fir": "ppl_bss.models.part_specs:FIRChannelSpec",
+}
+NOISES = {
+    "white": "ppl_bss.models.part_specs:WhiteNoiseSpec",
+}
+
+
+def _schema(registry: Mapping[str, str], key: str, table: Mapping[str, Any]) -> type[Spec]:
+    name = str(table.get(key, next(iter(registry))))
+    if name not in registry:
+        raise ConfigError(f"unknown {key} {name!r}. {_config.suggest(name, registry)}")
+    return pkgutil.resolve_name(registry[name])
+
+
+def _part(registry: Mapping[str, str], table: Any) -> Spec:
+    if isinstance(table, Spec):
+        return table
+    if not isinstance(table, Mapping):
+        raise ValueError("must be a table; to use a Python part, call model.replace")
+    return _schema(registry, "kind", table).model_validate(table)
+
+
+class SourceChannelSpec(Spec):
+    family: Literal["source-channel"] = "source-channel"
+    description: str = ""
+    num_sources: PositiveInt = 1
+    num_sensors: PositiveInt = 2
+    window_var: NonNegative = 0.0
+    source: Annotated[Any, BeforeValidator(partial(_part, SOURCES))] = Field({}, validate_default=True)
+    channel: Annotated[Any, BeforeValidator(partial(_part, CHANNELS))] = Field({}, validate_default=True)
+    noise: Annotated[Any, BeforeValidator(partial(_part, NOISES))] = Field({}, validate_default=True)
+
+    def build(self) -> SourceChannelModel:
+        source, channel, noise = (
+            part.build(self.num_sources, self.num_sensors) for part in (self.source, self.channel, self.noise)
+        )
+        window_var = spread(self.window_var, (self.num_sources,), "window_var")[:, None]
+        return SourceChannelModel(source, channel, noise, window_var=window_var, spec=self)
+
+
+def load(name_or_path: str | os.PathLike[str] | Mapping[str, Any], /, **overrides: Any) -> Any:
+    """The Pyro model that a named model, a TOML file or a dictionary of the same shape declares.
+
+    Keywords override the file: `load("daly-simo", num_sensors=3, taps=8, noise={"variance": 0.1})`.
+    """
+    table: Mapping[str, Any]
+    if isinstance(name_or_path, Mapping):
+        table, origin = name_or_path, "model"
+    else:
+        table, origin = _config.read(name_or_path, "models"), str(name_or_path)
+    schema = _schema(FAMILIES, "family", {**table, **overrides})
+    spec: Any = _config.validate(schema, _config.override(table, overrides, schema.model_fields), origin)
+    try:
+        return spec.build()
+    except ValueError as error:
+        raise ConfigError(f"{origin}: {error}") from None
+
+
+def names() -> list[str]:
+    """The models that `load` knows by name."""
+    return list(_config.named_files("models"))

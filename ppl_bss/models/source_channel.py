@@ -1,0 +1,153 @@
+"""Sources that pass through a channel and are observed in noise, as a plain Pyro model."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._config import Spec, suggest
+from .parts import Channel, Noise, Source
+from .processes import Given, State, gaussian_start
+from .simulation import simulate
+
+
+@dataclass(frozen=True, eq=False)
+class SourceChannelModel:
+    """The state-space model of Daly et al. and of Andrieu and Godsill, composed of three parts.
+
+    It runs under `ppl_bss.inference.SMC` and `pyro.infer.SMCFilter`. `state["window"]` holds the latest
+    source samples, (..., sources, memory), newest first. It starts as the site "s0", with mean
+    `window_mean` and variance `window_var`. `spec` is the declaration that the model was built from; a
+    changed copy has none.
+    """
+
+    source: Source
+    channel: Channel
+    noise: Noise
+    window_mean: float | np.ndarray = 0.0
+    window_var: float | np.ndarray = 0.0
+    spec: Spec | None = None
+
+    @property
+    def num_sources(self) -> int:
+        return self.source.num_sources
+
+    @property
+    def num_sensors(self) -> int:
+        return self.channel.num_sensors
+
+    @property
+    def memory(self) -> int:
+        """How many past samples of each source the next step needs."""
+        return max(self.source.order, self.channel.taps - 1, 1)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the inputs that `step` takes after `y`, in order."""
+        return tuple(dict.fromkeys(name for node in _nodes(self) for name in getattr(node, "covariates", ())))
+
+    def init(self, state: State) -> None:
+        self.source.init(state)
+        self.channel.init(state)
+        self.noise.init(state)
+        zeros = np.zeros((self.num_sources, self.memory))
+        state["window"] = gaussian_start("s", zeros + self.window_mean, zeros + self.window_var)
+
+    def step(self, state: State, y: Tensor | None = None, *covariates: Tensor) -> Tensor:
+        """Advances one sample. `y`, (sensors,), is observed, or drawn if None."""
+        names = self.covariates
+        if len(covariates) != len(names):
+            raise ValueError(f"The model takes the covariates {names} after y, but got {len(covariates)}.")
+        if y is not None and tuple(y.shape[-1:]) != (self.num_sensors,):
+            raise ValueError(
+                f"The model has {self.num_sensors} sensors, but one step of y has shape {tuple(y.shape)}. "
+                "Give y as (steps, sensors), and set num_sensors to match."
+            )
+        inputs = dict(zip(names, covariates, strict=True))
+        past = state["window"]
+        sources = self.source.step(state, past[..., : self.source.order], inputs)
+        window = torch.cat([sources[..., None], past], -1)
+        state["window"] = window[..., :-1]
+        clean = self.channel.step(state, window[..., : self.channel.taps], inputs)
+        return self.noise.step(state, clean, y, inputs)
+
+    def simulate(
+        self, steps: int, seed: int = 0, *, trials: int | None = None, **covariates: Any
+    ) -> dict[str, Tensor]:
+        """Every site in float64, by running `init` and `step`. The global generators are left alone.
+
+        "y" is (steps, sensors), "s" (steps, sources), "a" (steps, sources, order) and "h" (steps, sensors,
+        sources, taps). The initial values are "a0", "h0" and "s0". `trials` adds a first axis of
+        independent runs.
+        """
+        if set(covariates) != set(self.covariates):
+            raise ValueError(f"The model needs the covariates {self.covariates}, not {tuple(covariates)}.")
+        inputs = [covariates[name] for name in self.covariates]
+        return simulate(self, steps, seed, trials=trials, covariates=inputs)
+
+    def replace(self, **parts: Any) -> "SourceChannelModel":
+        """A copy with other parts, such as `model.replace(noise=my_noise)`."""
+        return dataclasses.replace(self, **{"spec": None, **parts})
+
+    def starting_from(self, values: Mapping[str, Any], std: Any = 0.0) -> "SourceChannelModel":
+        """A copy whose Gaussian initial sites ("a0", "h0", "s0", ...) are centred on those in `values`.
+
+        `values` may be the result of `simulate`. `std` is a number, or a number or array for each site.
+        """
+        shapes = {f"{node.name}0": node.shape for node in _nodes(self) if hasattr(node, "started")}
+        shapes["s0"] = (self.num_sources, self.memory)
+        starts = {}
+        for site in shapes.keys() & values.keys():
+            mean = torch.as_tensor(values[site], dtype=torch.float64).numpy(force=True)
+            if mean.shape != shapes[site] or not np.isfinite(mean).all():
+                raise ValueError(f"{site!r} must be finite with shape {shapes[site]}; it has {mean.shape}.")
+            spread = std.get(site, 0.0) if isinstance(std, Mapping) else std
+            starts[site] = (mean, np.broadcast_to(np.asarray(spread, float), mean.shape))
+        if not starts:
+            raise ValueError(f"No starting value was given. The initial sites are {sorted(shapes)}.")
+
+        def start(node: Any) -> Any:
+            site = f"{node.name}0" if hasattr(node, "started") else None
+            return node.started(*starts[site]) if site in starts else node
+
+        model = _rebuild(self, start).replace()
+        if "s0" in starts:
+            model = model.replace(window_mean=starts["s0"][0], window_var=starts["s0"][1] ** 2)
+        return model
+
+    def given(self, *names: str) -> "SourceChannelModel":
+        """A copy that takes the named processes ("a", "h", "source_var", "noise_var") as covariates.
+
+        `model.given("a", "h")` with known variances is linear and Gaussian: it is the oracle's model.
+        """
+        known = [node.name for node in _nodes(self) if hasattr(node, "name")]
+        for name in names:
+            if name not in known:
+                raise ValueError(f"The model has no process {name!r}. {suggest(name, known)}")
+
+        def supply(node: Any) -> Any:
+            return Given(node.name, node.shape) if getattr(node, "name", None) in names else node
+
+        return _rebuild(self, supply).replace()
+
+
+def _children(node: Any) -> dict[str, Any]:
+    """The parts and processes that `node` holds directly."""
+    fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
+    values = {field.name: getattr(node, field.name) for field in fields}
+    return {name: value for name, value in values.items() if hasattr(value, "step")}
+
+
+def _nodes(node: Any) -> Iterator[Any]:
+    for child in _children(node).values():
+        yield child
+        yield from _nodes(child)
+
+
+def _rebuild(node: Any, change: Callable[[Any], Any]) -> Any:
+    children = {name: change(_rebuild(child, change)) for name, child in _children(node).items()}
+    return dataclasses.replace(node, **children) if children else node
