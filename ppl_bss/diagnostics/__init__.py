@@ -1,0 +1,1 @@
+"""Scores, bounds, ArviZ export, plots and the report."""
