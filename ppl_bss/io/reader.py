@@ -1,0 +1,155 @@
+"""The one way in for files: recognises the format, stacks files, and selects channels and times."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from ppl_bss._errors import InputError
+from ppl_bss.io.arrays import open_mat, open_npy, open_npz
+from ppl_bss.io.audio import is_audio, open_audio
+from ppl_bss.io.cells import detect_encoding
+from ppl_bss.io.columns import find_column
+from ppl_bss.io.recording import ReadOptions, Recording, TimeColumn
+from ppl_bss.io.table import open_table
+
+_AUDIO_SUFFIXES = re.compile(
+    r"\.(wave?|flac|og[ga]|opus|mp3|aif[fc]?|au|caf|w64|rf64|m4a|aac|wma|mp4|raw|pcm)"
+)
+_AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS")
+
+
+def _open_file(path: Path, options: ReadOptions) -> Recording:
+    """Goes by content first, since files are often misnamed."""
+    if not path.is_file():
+        raise InputError("is not a regular file: name the files to read" if path.exists() else "no such file")
+    with path.open("rb") as file:
+        head = file.read(8)
+    suffix = path.suffix.lower()
+    if not head:
+        raise InputError("the file is empty")
+    if head.startswith(b"\x93NUMPY"):
+        return open_npy(path, options)
+    if head.startswith(b"PK\x03\x04") and suffix == ".npz":
+        return open_npz(path, options)
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError("is a workbook or an archive: save the sheet as CSV, or unpack it")
+    encoding = detect_encoding(path)
+    if encoding is None and (suffix == ".mat" or head.startswith(b"MATLAB")):
+        return open_mat(path, options)
+    if _AUDIO_SUFFIXES.fullmatch(suffix) or (encoding is None and head.startswith(_AUDIO_MAGIC)):
+        return open_audio(path)
+    if (encoding is None or head.startswith(b"NIST_1A")) and is_audio(path):
+        return open_audio(path)
+    if not (encoding := options.encoding or encoding):
+        raise InputError(
+            "is not audio, a text table, or a .npy, .npz or .mat file (pickles are never loaded)"
+        )
+    return open_table(path, encoding, options)
+
+
+def _open_checked(path: Path, options: ReadOptions) -> Recording:
+    try:
+        recording = _open_file(path, options)
+        if not recording.samples:
+            raise InputError("holds no samples")
+        if not recording.names:
+            raise InputError(f"has no sensor column ({recording.form}): see --time-column")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return replace(recording, faults={k: f"{path}: {fault}" for k, fault in recording.faults.items()})
+
+
+def _stack(paths: Sequence[Path], parts: Sequence[Recording]) -> Recording:
+    """One recording from one file per microphone."""
+    if len({part.rate for part in parts}) > 1:
+        rates = ", ".join(
+            f"{path.name} {part.rate or 'none'}" for path, part in zip(paths, parts, strict=True)
+        )
+        raise InputError(f"--stack: the rates differ ({rates}): resample the files to one rate")
+    names: list[str] = []
+    warnings: list[str] = []
+    faults: dict[int, str] = {}
+    samples = min(map(len, parts))
+    for path, part in zip(paths, parts, strict=True):
+        faults |= {len(names) + k: fault for k, fault in part.faults.items()}
+        names += [path.stem] if len(part.names) == 1 else [f"{path.stem}:{name}" for name in part.names]
+        warnings += [f"{path.name}: {warning}" for warning in part.warnings]
+        if len(part) > samples:
+            warnings.append(
+                f"{path.name}: its last {len(part) - samples} samples were cut, to match the others"
+            )
+    return replace(
+        parts[0],
+        read=lambda start, stop: np.hstack([part[start:stop] for part in parts]),
+        samples=samples,
+        names=tuple(names),
+        form=f"{len(parts)} files stacked, the first {parts[0].form}",
+        warnings=tuple(warnings),
+        faults=faults,
+    )
+
+
+def _channel_indices(wanted: str, names: Sequence[str]) -> list[int]:
+    indices: list[int] = []
+    for item in (item.strip() for item in wanted.split(",")):
+        ends = item.split("-") if re.fullmatch(r"\d+-\d+", item) else [item, item]
+        first, last = (find_column(end, names, "--channels") for end in ends)
+        indices += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+    if len(set(indices)) < len(indices):
+        raise InputError(f"--channels: {wanted!r} names a channel twice")
+    return indices
+
+
+def _select(recording: Recording, options: ReadOptions) -> Recording:
+    names = recording.names
+    indices = (
+        list(range(len(names))) if options.channels is None else _channel_indices(options.channels, names)
+    )
+    for index in indices:
+        if index in recording.faults:
+            raise InputError(recording.faults[index])
+    rate, warnings = recording.rate if options.rate is None else options.rate, recording.warnings
+    if rate is not None and not 0 < rate < math.inf:
+        raise InputError(f"the rate must be a positive number, not {rate:g}: give --rate")
+    if rate and recording.rate and not math.isclose(rate, recording.rate, rel_tol=1e-3):
+        warnings += (f"--rate {rate:g} replaces the file's {recording.rate:g} Hz; nothing is resampled",)
+
+    scale, unit = (rate, "s") if rate else (1, "samples")
+    start, stop = options.start or 0, math.inf if options.stop is None else options.stop
+    first = last = 0
+    if 0 <= start < stop:
+        first, last = (round(min(time * scale, recording.samples)) for time in (start, stop))
+    if first == last:
+        raise InputError(
+            f"--start and --stop select nothing: the file runs from 0 to {len(recording) / scale:g} {unit}"
+        )
+    time = recording.time
+    return replace(
+        recording,
+        read=lambda start, stop: recording.read(first + start, first + stop)[:, indices],
+        samples=last - first,
+        names=tuple(names[index] for index in indices),
+        rate=rate,
+        time=time and TimeColumn(time.name, lambda: islice(time.cells(), first, last)),
+        warnings=warnings,
+        faults={},
+    )
+
+
+def open_recording(paths: Path | str | Sequence[Path | str], options: ReadOptions | None = None) -> Recording:
+    """Opens an audio, table or array file, or several as the channels of one recording.
+
+    Raises:
+        InputError: If a file cannot be read, or could be read in more than one way.
+    """
+    options = options or ReadOptions()
+    files = [Path(paths)] if isinstance(paths, Path | str) else [Path(path) for path in paths]
+    if not files:
+        raise InputError("no file was given")
+    parts = [_open_checked(path, options) for path in files]
+    return _select(parts[0] if len(parts) == 1 else _stack(files, parts), options)
