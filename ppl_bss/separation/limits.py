@@ -1,0 +1,88 @@
+"""The sizes that separation accepts. Anything larger is refused before it is allocated."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ppl_bss._errors import InputError
+
+MIN_SAMPLES = 64
+MAX_SENSORS = 32
+MAX_SOURCES = 16
+MAX_TAPS = 128
+MAX_AR_ORDER = 64
+MAX_LAG = 256
+MAX_PARTICLES = 100_000
+MAX_CHAINS = 64
+
+_SAMPLES_PER_TAP = 8
+_USUAL_WINDOW = 32
+
+
+def check_sensors(sensors: int) -> None:
+    if sensors > MAX_SENSORS:
+        raise InputError(
+            f"{sensors} channels are over the limit of {MAX_SENSORS}: choose some with --channels"
+        )
+
+
+def memory_limit() -> int:
+    """Bytes of memory in this machine, or in its container if that is less."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16 * 2**30)
+
+
+def check_limits(
+    *,
+    samples: int,
+    sensors: int,
+    sources: int | None,
+    taps: int | None = None,
+    ar_order: int | None = None,
+    lag: int | None = None,
+    particles: int | None = None,
+    chains: int | None = None,
+    in_memory: bool = True,
+) -> None:
+    """Refuses a run that is too large, or a model too large for the clip. None means not yet chosen.
+
+    Args:
+        in_memory: Whether the results for all the samples are held at once, as `separate` holds them.
+    """
+    check_sensors(sensors)
+    for option, value, least, most in (
+        ("-n (num_sources)", sources, 1, MAX_SOURCES),
+        ("--taps", taps, 1, MAX_TAPS),
+        ("--ar-order", ar_order, 0, MAX_AR_ORDER),
+        ("--lag", lag, 0, MAX_LAG),
+        ("--particles", particles, 1, MAX_PARTICLES),
+        ("--chains", chains, 1, MAX_CHAINS),
+    ):
+        if value is not None and not least <= value <= most:
+            raise InputError(f"{option} is {value}, and must be from {least} to {most}")
+    sources = sources or 1
+    for option, value in (("--taps", taps), ("--ar-order", ar_order)):
+        if value is not None and samples < (needed := _SAMPLES_PER_TAP * value * sources):
+            raise InputError(
+                f"{samples} samples are too few to learn {option} {value} for {sources} source(s), "
+                f"which needs {needed}: lower it, or give a longer recording"
+            )
+
+    # Each particle has a covariance over every source's window, and resampling keeps a second copy.
+    state = sources * max(_USUAL_WINDOW, taps or 0, ar_order or 0, lag or 0)
+    filters = 8 * 3 * state**2 * (particles or 1) * (chains or 1)
+    results = 8 * samples * (3 * sensors + 16 * sources) * in_memory
+    if filters + results > (limit := memory_limit()):
+        advice = (
+            "lower --particles, --chains, --taps or --lag"
+            if filters > results
+            else "use `ppl-bss separate`, which streams from file to file"
+        )
+        raise InputError(
+            f"this run needs about {(filters + results) / 2**30:.1f} GiB of memory, "
+            f"and there is {limit / 2**30:.1f} GiB: {advice}"
+        )
