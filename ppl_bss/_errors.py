@@ -5,10 +5,6 @@ class InputError(ValueError):
     """The input cannot be used. The message names the cause and what to do."""
 
 
-class InputWarning(UserWarning):
-    """Part of the input was set aside, or read under an assumption."""
-
-
 def describe(error: BaseException) -> str:
     """One message for a person, in place of a traceback."""
     if isinstance(error, OSError) and error.strerror:

@@ -54,7 +54,7 @@ def detect_encoding(path: Path) -> str | None:
         ):
             if high.count(0) > 0.7 * len(high) and low.count(0) < 0.05 * len(low):
                 return encoding
-        if re.search(rb"[\x00-\x08]", head):
+        if len(re.findall(rb"[\x00-\x08]", head)) > 2:
             return None
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:

@@ -98,10 +98,12 @@ def _is_rounded_line(values: np.ndarray) -> bool:
 
 
 def _unit(label: str, first: float) -> tuple[float, str]:
-    """Seconds in a unit of the time column, from its name or else from the size of a Unix time."""
+    """Seconds in a unit of the time column, from its name or else from the size of its values."""
     for word in reversed(_words(label)):
         if word in UNIT_SECONDS:
             return UNIT_SECONDS[word], word
+    if "date" in _words(label) and 2e4 < first < 8e4:
+        return UNIT_SECONDS["days"], "days, as spreadsheets count them"
     for word in ("ms", "us", "ns"):
         if 5e8 < first * UNIT_SECONDS[word] < 5e9:
             return UNIT_SECONDS[word], word

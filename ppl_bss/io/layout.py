@@ -270,7 +270,7 @@ def find_layout(text: Text, skip_lines: int) -> Layout:
         lines = islice(text.lines(skip_lines + 1, comments=True), _SAMPLE_LINES)
         above = [line for number, line in lines if number < first_line and _COMMENT.match(line)]
         if above and len(commented := _split(above[-1].lstrip(" \t#%/") or " ", delimiter)) == width:
-            names = commented
+            names = commented if all(re.fullmatch(r"[^\W\d].*(?<![,.:])", x) for x in commented) else names
     return Layout(delimiter, first_line, names, units, needed, skipped)
 
 

@@ -28,6 +28,13 @@ from ppl_bss.io.layout import DELIMITER_NAMES, Layout, Row, Text, find_layout
 from ppl_bss.io.recording import ReadOptions, Recording, Spool, TimeColumn
 
 _CELLS_PER_WRITE = 1 << 16
+_DAY = 86400
+_TOTALS = {
+    spell(word) + colon
+    for word in ("total", "totals", "grand total", "sum", "mean", "average")
+    for spell in (str.lower, str.upper, str.title)
+    for colon in ("", ":")
+}
 
 
 @dataclass
@@ -46,12 +53,18 @@ def _data_rows(text: Text, layout: Layout, warnings: list[str]) -> Iterator[Row]
     width = len(layout.names)
     short: Row | None = None
     empty = None
+    has_totals = True  # If the first row is so labelled, the word is an ordinary label.
     for line, cells in text.rows(layout.first_line, layout.delimiter):
         if not any(cells):
             empty = empty or line
             continue
         if cells[:width] == layout.names and not all(map(is_number, filter(None, cells))):
             warnings.append(f"line {line} repeats the header: the rows after it were joined on")
+            continue
+        if _TOTALS.isdisjoint(cells):
+            has_totals = False
+        elif not has_totals:
+            warnings.append(f"line {line} is labelled as a total, and was left out")
             continue
         if short or any(map(is_number, cells[width:])):
             line, cells = short or (line, cells)
@@ -94,10 +107,15 @@ def _parse(text: Text, layout: Layout, decimal: str) -> _Parsed:
 def _use_clock(roles: Roles, column: int, title: str, cells: Iterable[str]) -> None:
     """Makes a column of dates or times of day the time axis."""
     seconds = np.fromiter((math.nan if (t := parse_instant(cell)) is None else t for cell in cells), float)
-    if np.mean(np.diff(seconds) < 0) > 0.5:
+    steps = np.diff(seconds, prepend=seconds[:1])
+    if np.nanmax(seconds, initial=0) < _DAY:  # A time of day starts again at midnight.
+        seconds += _DAY * np.cumsum(steps < -_DAY / 2)
+    if np.mean(steps < 0) > 0.5:
         raise InputError(f"column {title!r} runs backwards in time: sort the rows oldest first")
     roles.axis = column
     roles.rate, warnings = measure_rate(seconds, title)
+    if roles.rate is None:
+        warnings.append(f"column {title!r} gives no rate (dates must be year-month-day): see --rate")
     roles.warnings += warnings
     roles.notes.insert(0, f"time in column {title!r}")
 

@@ -68,6 +68,7 @@ def test_every_combination_of_forms_gives_the_clean_values(read):
         ("when", [f"2024-01-02T03:04:{k / 250:06.3f}" for k in range(40)], 250),
         ("when", [f"01/02/2024 03:04:{k / 250:06.3f}" for k in range(40)], 250),
         ("clock", [f"0:{k / 250:06.3f}" for k in range(40)], 250),
+        ("clock", [f"{(23 + k // 2) % 24}:{k % 2 * 30:02}:00" for k in range(40)], 0.0005555556),
         ("x", TIMES, 250),
         ("time", [str(k) for k in range(40)], 1),
         ("", [str(k) for k in range(40)], None),
@@ -78,7 +79,7 @@ def test_every_combination_of_forms_gives_the_clean_values(read):
 def test_a_time_or_index_column_gives_the_rate_and_is_no_sensor(read, name, cells, rate, at):
     recording = read(text(with_column(name, cells, at)))
     np.testing.assert_array_equal(recording[:], VALUES)
-    assert recording.rate == rate
+    assert recording.rate == (rate and pytest.approx(rate, rel=1e-6))
     assert list(recording.time.cells()) == cells
     assert recording.warnings == ()
 
@@ -167,11 +168,13 @@ def test_options_settle_what_is_ambiguous(read):
     ("content", "warning"),
     [
         (text(TIMED[:10] + TIMED[15:]), "steps unevenly 1 time"),
+        (text([*TIMED, ["Total", "1", "2", "3"]]), "line 42 is labelled as a total"),
+        (text(with_column("date", [f"01/02/{1950 + k}" for k in range(40)])), "gives no rate"),
         (text(TIMED) + "0.160,1.5", "line 42, is incomplete"),
         (text(with_column("note", ["x"] * 40)), "'note' holds text"),
         (text([*TIMED[:5], [""] * 4, *TIMED[5:]]), "line 6 has only empty cells"),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_what_is_set_aside_is_reported(read, content, warning):
     recording = read(content)
