@@ -1,0 +1,106 @@
+"""Online separation of instantaneous mixtures of non-stationary sources (Todorović et al.).
+
+Each demixer adapts a square matrix, one sample at a time, so that its outputs are uncorrelated at every
+moment. They give point estimates, and do not undo echoes or delays.
+
+    demixer = Demixer(2, "ekf")
+    outputs = demixer.feed(block)    # (samples, 2); the result does not depend on the block size
+"""
+
+from typing import Annotated, Any, Literal, get_args
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from .._config import Spec, validate
+
+Method = Literal["ekf", "stochastic-gradient", "natural-gradient"]
+METHODS: tuple[Method, ...] = get_args(Method)
+
+PRINTED_SETTINGS = {
+    "forgetting": 0.8,
+    "learning_rate": 1e-4,
+    "curvature_samples": 0,
+    "first_drift_var": 1e-1,
+    "last_drift_var": 1e-6,
+}
+"""The settings in section 5 of the paper. It does not say how fast Q decays."""
+
+
+class DemixerSpec(Spec):
+    """A recipe's `[demixer]` table. docs/demixers.md explains each key."""
+
+    method: Method = "ekf"
+    forgetting: Annotated[float, Field(gt=0, lt=1)] = 0.9
+    learning_rate: Annotated[float, Field(gt=0, lt=1)] = 1e-3
+    curvature_samples: Annotated[int, Field(ge=0)] = 20_000
+    initial_var: PositiveFloat = 0.01
+    first_drift_var: PositiveFloat = 1e-5
+    last_drift_var: PositiveFloat = 1e-10
+    settling_samples: NonNegativeFloat = 12_000.0
+
+
+class Demixer:
+    """One of the three demixers, for `num_sources` sources and as many channels. Keywords are settings."""
+
+    def __init__(self, num_sources: int, method: str = "ekf", **settings: Any) -> None:
+        if num_sources < 2:
+            raise ValueError(f"A demixer needs at least 2 sources, not {num_sources}.")
+        self.spec = validate(DemixerSpec, {"method": method, **settings}, "demixer")
+        self._arrays = {"demixing": np.eye(num_sources), "level": np.zeros(2)}
+        if method == "ekf":
+            self._arrays["input_cov"] = np.zeros((num_sources, num_sources))
+            self._arrays["weight_cov"] = self.spec.initial_var * np.eye(num_sources * (num_sources - 1))
+        else:
+            self._arrays["variances"] = np.zeros(num_sources)
+            self._arrays["curvature"] = np.zeros((num_sources, num_sources))
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The present demixing matrix, (sources, channels)."""
+        return self._arrays["demixing"].copy()
+
+    def adapt(self, block: Any) -> np.ndarray:
+        """Learns from `block`, (samples, channels). Returns the demixing matrix that met each sample."""
+        from . import demixers_kernels as kernels
+
+        size, spec = len(self.matrix), self.spec
+        x = np.array(block, dtype=float, order="C")
+        if x.ndim != 2 or x.shape[1] != size:
+            raise ValueError(f"A block must be (samples, {size}), but its shape is {x.shape}.")
+        history = np.empty((len(x), size, size))
+        shared = {"forgetting": spec.forgetting, **self._arrays}
+        if spec.method == "ekf":
+            drift = (spec.first_drift_var, spec.last_drift_var, spec.settling_samples)
+            kernels.extended_kalman(x, history, drift=drift, max_weight_var=spec.initial_var, **shared)
+        else:
+            kernels.gradient(
+                x,
+                history,
+                learning_rate=spec.learning_rate,
+                curvature_samples=spec.curvature_samples,
+                natural=spec.method == "natural-gradient",
+                **shared,
+            )
+        return history
+
+    def feed(self, block: Any) -> np.ndarray:
+        """Learns from `block` and returns its outputs, (samples, sources). A missing sample gives zeros."""
+        x = np.asarray(block, dtype=float)
+        return demix(self.adapt(x), x)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"spec": self.spec.model_dump(), **{key: array.copy() for key, array in self._arrays.items()}}
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "Demixer":
+        demixer = cls(len(state["demixing"]), **state["spec"])
+        for key, array in demixer._arrays.items():
+            array[...] = state[key]
+        return demixer
+
+
+def demix(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Each sample of `x`, (samples, channels), times its own matrix; zero where the sample is incomplete."""
+    complete = np.isfinite(x).all(1, keepdims=True)
+    return (matrices * np.where(complete, x, 0)[:, None, :]).sum(-1)
