@@ -43,7 +43,8 @@ class _Recorder(Messenger):
 
 
 @contextmanager
-def _own_generator_in_float64(seed: int) -> Iterator[None]:
+def own_generator_in_float64(seed: int) -> Iterator[None]:
+    """Seeds torch and makes float64 on the CPU the default, and puts both back afterwards."""
     dtype = torch.get_default_dtype()
     with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.no_grad():
         torch.default_generator.manual_seed(seed)
@@ -69,7 +70,7 @@ def simulate(
         raise ValueError(f"Every covariate needs a value for each of the {steps} steps.")
     state: dict[str, Tensor] = {}
     start, run = _Recorder(), _Recorder()
-    with _own_generator_in_float64(seed), pyro.poutine.block(), pyro.validation_enabled(False):
+    with own_generator_in_float64(seed), pyro.poutine.block(), pyro.validation_enabled(False):
         with start, pyro.plate("trials", trials or 1, dim=-1):
             model.init(state)
         with run, pyro.plate("trials", trials or 1, dim=-1):
