@@ -86,8 +86,8 @@ def override(
     """A copy of `table` with the overrides applied.
 
     `channel={"taps": 8}`, `"channel.taps"` and plain `taps=8` are the same. The plain form is for a key
-    that is not in `top_keys` and that the file has one table down. Tables merge, unless their `kind`
-    changes; `None` restores the default.
+    that is not in `top_keys` and that the file has one table down. Tables merge, but one whose `kind`
+    changes keeps only its `value`. `None` restores the default.
     """
     result = copy.deepcopy(dict(table))
     for key, value in overrides.items():
@@ -110,8 +110,10 @@ def _merge(table: dict[str, Any], changes: Mapping[str, Any]) -> None:
             table.pop(key, None)
         elif isinstance(value, Mapping):
             old = table.get(key)
-            if not isinstance(old, dict) or ("kind" in old and value.get("kind", old["kind"]) != old["kind"]):
+            if not isinstance(old, dict):
                 table[key] = {}
+            elif "kind" in old and value.get("kind", old["kind"]) != old["kind"]:
+                table[key] = {"value": old["value"]} if "value" in old else {}
             _merge(table[key], value)
         else:
             table[key] = value.tolist() if hasattr(value, "tolist") else value

@@ -72,7 +72,10 @@ def load(name_or_path: str | os.PathLike[str] | Mapping[str, Any], /, **override
         table, origin = name_or_path, "model"
     else:
         table, origin = _config.read(name_or_path, "models"), str(name_or_path)
-    schema = _schema(FAMILIES, "family", {**table, **overrides})
+    try:
+        schema = _schema(FAMILIES, "family", {**table, **overrides})
+    except ConfigError as error:
+        raise ConfigError(f"{origin}: {error}") from None
     spec: Any = _config.validate(schema, _config.override(table, overrides, schema.model_fields), origin)
     try:
         return spec.build()
