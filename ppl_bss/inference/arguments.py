@@ -1,0 +1,104 @@
+"""The arguments of some steps, split into numbers, which a plan reads, and the rest, which it is made for."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+_NUMBERS = object()
+
+
+def as_tensor(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach()
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        return torch.stack(list(value)).detach()
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"Observations must be numbers, with NaN for missing ones; got {array.dtype} values.")
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Each of `tensors` is (steps, batch, *shape); `leaves` has a marker in its place."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    tensors: tuple[Tensor, ...]
+    steps: int
+
+    @classmethod
+    def of_call(cls, args: Sequence[Any], kwargs: dict[str, Any], batch: int | None) -> "Arguments":
+        leaves, structure = pytree.tree_flatten((tuple(args), kwargs))
+        numeric = [isinstance(leaf, Tensor | np.ndarray | np.floating | float) for leaf in leaves]
+        tensors = [as_tensor(leaf)[None] for leaf, chosen in zip(leaves, numeric, strict=True) if chosen]
+        marked = tuple(_NUMBERS if chosen else leaf for leaf, chosen in zip(leaves, numeric, strict=True))
+        return cls(structure, marked, _batched(tensors, batch), 1)
+
+    @classmethod
+    def of_series(cls, series: Sequence[Any], batch: int | None) -> "Arguments":
+        tensors = [as_tensor(values) for values in series]
+        if any(tensor.ndim == 0 or len(tensor) != len(tensors[0]) for tensor in tensors):
+            shapes = ", ".join(str(tuple(tensor.shape)) for tensor in tensors)
+            raise ValueError(
+                f"Observations and covariates need the same first dimension, time; got {shapes}."
+            )
+        structure = pytree.tree_structure((tuple(tensors), {}))
+        return cls(structure, (_NUMBERS,) * len(tensors), _batched(tensors, batch), len(tensors[0]))
+
+    def signature(self) -> Hashable | None:
+        """Equal for calls that one trace can serve; None if an argument may change unseen."""
+        if not all(leaf is _NUMBERS or isinstance(leaf, int | str | None) for leaf in self.leaves):
+            return None
+        shapes = tuple(
+            (tensor.shape[2:], tensor.is_floating_point() or tensor.dtype) for tensor in self.tensors
+        )
+        return repr(self.structure), self.leaves, shapes
+
+    @property
+    def size(self) -> int:
+        """How many real numbers one member of the batch is given in a step."""
+        return sum(math.prod(tensor.shape[2:]) * (1 + tensor.is_complex()) for tensor in self.tensors)
+
+    def between(self, start: int, stop: int) -> "Arguments":
+        return replace(self, tensors=tuple(tensor[start:stop] for tensor in self.tensors), steps=stop - start)
+
+    def first_step(self, member: int, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+        """Copies of the tensors that one member of the batch is given in the first step."""
+        return [
+            tensor[0, member]
+            .to(device, dtype if tensor.is_floating_point() else tensor.dtype, copy=True)
+            .contiguous()
+            for tensor in self.tensors
+        ]
+
+    def assemble(self, tensors: Sequence[Tensor]) -> tuple[Any, Any]:
+        remaining = iter(tensors)
+        leaves = [next(remaining) if leaf is _NUMBERS else leaf for leaf in self.leaves]
+        return pytree.tree_unflatten(leaves, self.structure)
+
+    def numbers(self, batch: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+        """All tensors side by side, (steps, batch, numbers), in the order of a trace's `data` leaves."""
+        columns = [torch.empty(self.steps, batch, 0, device=device, dtype=dtype)]
+        for tensor in self.tensors:
+            tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+            columns.append(tensor.reshape(self.steps, batch, math.prod(tensor.shape[2:])).to(device, dtype))
+        return torch.cat(columns, -1)
+
+
+def _batched(tensors: list[Tensor], batch: int | None) -> tuple[Tensor, ...]:
+    if batch is None:
+        return tuple(tensor[:, None] for tensor in tensors)
+    for tensor in tensors:
+        if tensor.ndim > 1 and tensor.shape[1] != batch:
+            shape = tuple(tensor.shape[1:])
+            raise ValueError(
+                f"With batch={batch}, each step's arguments need that many rows; got shape {shape}."
+            )
+    return tuple(tensor if tensor.ndim > 1 else tensor[:, None].expand(-1, batch) for tensor in tensors)

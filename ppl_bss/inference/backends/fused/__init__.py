@@ -1,0 +1,6 @@
+"""The fused CPU back end: the whole time loop in native code, with particles innermost.
+
+`codegen` writes a plan's program as one LLVM function on a tile of particles, one particle to a vector
+lane. `compiler` turns that into machine code and caches it. `loop`, in Numba and the same for every model,
+calls it on each tile and does the weighting, summaries and resampling. `driver` passes the arrays.
+"""

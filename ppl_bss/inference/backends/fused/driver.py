@@ -1,0 +1,91 @@
+"""Hands particles and inputs to the native loop in its own memory layout, and takes the results back."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ppl_bss.inference.backends.fused.compiler import kernel_for
+from ppl_bss.inference.backends.fused.loop import run_steps
+from ppl_bss.inference.backends.fused.vectors import WIDTH
+from ppl_bss.inference.backends.interface import Inputs, Record, empty_record
+from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.planning.plan import Plan
+from ppl_bss.inference.readout import Readout
+from ppl_bss.inference.settings import SCHEMES, Settings
+
+_CACHE_LINE = 64
+
+
+class Buffers(NamedTuple):
+    state: Any  # (tiles, rows, WIDTH)
+    spare: Any
+    log_weights: Any  # by lane, with a spare tile that vector loads may run into
+    weights: Any
+    increments: Any
+    filter_of: Any
+    data: Any  # one tile's inputs and working space, (rows, WIDTH)
+    noise: Any
+    scratch: Any
+    constants: Any
+    sums: Any
+    counts: Any  # by particle of one filter
+    found: Any
+    work: Any
+
+
+class Rows(NamedTuple):
+    current: Any  # (summarised, 2): the rows of a mean and its variance
+    forecasts: Any
+    snapshot: Any
+
+
+def _aligned(*shape: int) -> Any:
+    size = math.prod(shape)
+    memory = np.zeros(size + _CACHE_LINE // 8)
+    start = -memory.ctypes.data % _CACHE_LINE // 8
+    return memory[start : start + size].reshape(shape)
+
+
+def advance(
+    plan: Plan, readout: Readout, settings: Settings, particles: Particles, inputs: Inputs
+) -> tuple[Particles, Record]:
+    kernel = kernel_for(plan.program)
+    num_rows, filters, count = particles.values.shape
+    steps, lanes = len(inputs.data), filters * count
+    tiles = -(-lanes // WIDTH)
+    source_lanes = np.minimum(np.arange(tiles * WIDTH), lanes - 1)
+    buffers = Buffers(
+        *(_aligned(tiles, num_rows, WIDTH) for _ in range(2)),
+        *(_aligned((tiles + 1) * WIDTH) for _ in range(3)),
+        source_lanes // count,
+        *(
+            _aligned(rows, WIDTH)
+            for rows in (inputs.data.shape[-1], plan.program.num_noises, kernel.scratch_rows)
+        ),
+        np.array(plan.program.constants),
+        _aligned(2 * WIDTH * len(readout.mean_rows)),
+        *np.zeros((2, count), dtype=np.int64),
+        np.zeros((2, count)),
+    )
+    values = particles.values.numpy().reshape(num_rows, lanes)
+    buffers.state[:] = values.take(source_lanes, 1).reshape(num_rows, tiles, WIDTH).swapaxes(0, 1)
+    buffers.log_weights[:lanes] = particles.log_weights.numpy().ravel()
+    pairs = np.stack([readout.mean_rows, readout.variance_rows], 1)
+    split = len(pairs) - readout.num_forecasts
+    record = empty_record(readout, settings, inputs)
+    arrays = inputs._replace(noise=inputs.noise.reshape(steps, plan.program.num_noises, lanes))
+    done = run_steps(
+        kernel.address,
+        SCHEMES.index(settings.resampling),
+        float(settings.resample_below),
+        buffers,
+        Rows(pairs[:split], pairs[split:], readout.snapshot_rows),
+        Inputs(*map(np.ascontiguousarray, arrays)),
+        Record(*(field.numpy() for field in record)),
+    )
+    state = buffers.spare if done % 2 else buffers.state
+    values = state.swapaxes(0, 1).reshape(num_rows, -1)[:, :lanes].reshape(num_rows, filters, count)
+    log_weights = buffers.log_weights[:lanes].reshape(filters, count)
+    return Particles(plan.after, torch.from_numpy(values), torch.from_numpy(log_weights)), record

@@ -1,0 +1,53 @@
+"""What goes into a back end and what comes out. A back end is a pure function of these."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.planning.plan import Plan
+from ppl_bss.inference.readout import Readout
+from ppl_bss.inference.settings import Settings
+
+
+class Inputs(NamedTuple):
+    data: Tensor  # (steps, filters, numbers)
+    noise: Tensor  # (steps, noise rows, filters, particles)
+    resampling: Tensor  # (steps, filters, uniforms)
+    snapshot_at: NDArray[np.bool_]  # (steps,)
+    pick_offsets: Tensor  # (snapshots, filters)
+
+
+class Record(NamedTuple):
+    """Every field has time first and filters second. A step after all particles died holds no meaning."""
+
+    log_evidence: Tensor  # (steps, filters): log p(y_k | earlier y), not finite if all particles died
+    ess: Tensor  # (steps, filters), before resampling
+    survivors: Tensor  # (steps, filters): particles with offspring, or 0 if the step did not resample
+    mean: Tensor  # (steps, filters, summarised rows)
+    variance: Tensor
+    snapshots: Tensor  # (snapshots, filters, picks, snapshot rows)
+    picks: Tensor  # (snapshots, filters, picks)
+
+
+def empty_record(readout: Readout, settings: Settings, inputs: Inputs) -> Record:
+    like, (steps, filters, _) = inputs.data, inputs.data.shape
+    picks = (len(inputs.pick_offsets), filters, settings.picks)
+    return Record(
+        log_evidence=like.new_zeros(steps, filters),
+        ess=like.new_zeros(steps, filters),
+        survivors=like.new_zeros(steps, filters, dtype=torch.int64),
+        mean=like.new_empty(steps, filters, len(readout.mean_rows)),
+        variance=like.new_empty(steps, filters, len(readout.mean_rows)),
+        snapshots=like.new_empty(*picks, len(readout.snapshot_rows)),
+        picks=like.new_empty(picks, dtype=torch.int64),
+    )
+
+
+class Backend(Protocol):
+    def __call__(
+        self, plan: Plan, readout: Readout, settings: Settings, particles: Particles, inputs: Inputs
+    ) -> tuple[Particles, Record]: ...

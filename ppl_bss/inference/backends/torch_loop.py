@@ -1,0 +1,96 @@
+"""The SMC loop in PyTorch: the reference back end. Off the CPU it never waits for the device."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppl_bss.inference import resampling
+from ppl_bss.inference.backends.interface import Inputs, Record, empty_record
+from ppl_bss.inference.backends.torch_program import TorchProgram
+from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.planning.plan import Plan
+from ppl_bss.inference.readout import Readout
+from ppl_bss.inference.settings import Settings
+
+
+class Summariser(NamedTuple):
+    """A readout's rows on the particles' device. `values` is always (rows, filters, particles)."""
+
+    mean_rows: Tensor
+    variance_rows: Tensor
+    snapshot_rows: Tensor
+    num_forecasts: int
+
+    @classmethod
+    def of(cls, readout: Readout, device: torch.device) -> "Summariser":
+        rows = (readout.mean_rows, readout.variance_rows, readout.snapshot_rows)
+        mean_rows, variance_rows, snapshot_rows = (torch.from_numpy(table).to(device) for table in rows)
+        return cls(mean_rows, variance_rows, snapshot_rows, readout.num_forecasts)
+
+    def moments(self, values: Tensor, weights: Tensor, earlier_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mixture's mean and variance, each (filters, rows). A particle of weight zero may hold NaN."""
+        if self.num_forecasts:
+            current = weights.expand(len(self.mean_rows) - self.num_forecasts, -1, -1)
+            weights = torch.cat([current, earlier_weights.expand(self.num_forecasts, -1, -1)])
+        alive, means = weights > 0, values[self.mean_rows]
+        mean = torch.where(alive, weights * means, 0).sum(-1, keepdim=True)
+        spreads = (means - mean).square() + values[self.variance_rows]
+        return mean[..., 0].T, torch.where(alive, weights * spreads, 0).sum(-1).T
+
+    def snapshot(self, values: Tensor, weights: Tensor, offsets: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """`count` particles a filter, picked by systematic resampling: (filters, count, rows), and the picks."""
+        picks = resampling.locate(weights, resampling.evenly_spaced(offsets[:, None], count))
+        rows = values[self.snapshot_rows]
+        return rows.gather(2, picks.expand(len(rows), -1, -1)).permute(1, 2, 0), picks
+
+
+def reweigh(log_weights: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
+    """The new normalised log weights, and the step's log evidence. A NaN or infinite weight is a dead particle."""
+    log_weights = (log_weights + increments).nan_to_num(-math.inf, -math.inf, -math.inf)
+    log_evidence = log_weights.logsumexp(-1)
+    uniform = -math.log(log_weights.shape[-1])
+    return (log_weights - log_evidence[:, None]).nan_to_num(uniform, uniform, -math.inf), log_evidence
+
+
+def resample(
+    values: Tensor, log_weights: Tensor, weights: Tensor, due: Tensor, scheme: str, uniforms: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    counts = torch.where(due[:, None], resampling.offspring(scheme, weights, uniforms), 1)
+    values = values.gather(2, resampling.ancestors(counts).expand(len(values), -1, -1))
+    log_weights = torch.where(due[:, None], -math.log(weights.shape[-1]), log_weights)
+    return values, log_weights, (counts > 0).sum(-1) * due
+
+
+def advance(
+    plan: Plan, readout: Readout, settings: Settings, particles: Particles, inputs: Inputs
+) -> tuple[Particles, Record]:
+    _, values, log_weights = particles
+    key = ("torch", log_weights.numel())
+    if key not in plan.prepared:
+        plan.prepared[key] = TorchProgram(
+            plan.program, len(values), inputs.data.shape[-1], log_weights.numel(), values
+        )
+    evaluate = plan.prepared[key].bind()
+    summariser = Summariser.of(readout, values.device)
+    record, slots = empty_record(readout, settings, inputs), itertools.count()
+    for step in range(len(inputs.data)):
+        outputs = evaluate(values, inputs.data[step].T[..., None], inputs.noise[step])
+        values, earlier_weights = outputs[:-1], log_weights.exp()
+        log_weights, record.log_evidence[step] = reweigh(log_weights, outputs[-1])
+        weights = log_weights.exp()
+        record.ess[step] = weights.square().sum(-1).reciprocal()
+        record.mean[step], record.variance[step] = summariser.moments(values, weights, earlier_weights)
+        if inputs.snapshot_at[step]:
+            slot = next(slots)
+            snapshot = summariser.snapshot(values, weights, inputs.pick_offsets[slot], settings.picks)
+            record.snapshots[slot], record.picks[slot] = snapshot
+        due = record.ess[step] < settings.resample_below
+        if settings.resample_below and (due.device.type != "cpu" or due.any()):
+            outcome = resample(
+                values, log_weights, weights, due, settings.resampling, inputs.resampling[step]
+            )
+            values, log_weights, record.survivors[step] = outcome
+    return Particles(plan.after, values, log_weights), record

@@ -1,0 +1,92 @@
+"""One filtering step as a program: a particle's rows, data and noise in; new rows and a log weight out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+
+from ppl_bss.inference.graph import MINUS_ONE, ZERO, Graph, Node
+from ppl_bss.inference.guides.base import DerivedGuide, Proposal
+from ppl_bss.inference.guides.pyro_guide import traced_proposal
+from ppl_bss.inference.layout import Entry, Layout
+from ppl_bss.inference.planning.blocks import lay_out
+from ppl_bss.inference.planning.carry import Carry
+from ppl_bss.inference.planning.fates import Analysis, Fate
+from ppl_bss.inference.planning.forecast import forecasts, with_replicates
+from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.planning.program import Program
+from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.tracing.trace import Trace
+
+
+@dataclass(eq=False)
+class Plan:
+    """`program` outputs the rows of `after`, then the log weight, which is the sum of `site_weights`."""
+
+    trace: Trace
+    before: Layout
+    after: Layout
+    fates: dict[str, Fate]
+    proposed: tuple[str, ...]
+    program: Program
+    site_weights: dict[str, Node]
+    # What a back end prepares from the plan, kept for as long as the plan is.
+    prepared: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether the plan can follow itself."""
+        return self.trace.phase == "step" and self.trace.stepwise is None and self.before == self.after
+
+
+def make_plan(
+    trace: Trace, layout: Layout, num_data: int, guide: DerivedGuide | None, settings: Settings
+) -> Plan:
+    predicting = settings.predictions and trace.phase == "step" and not trace.eager
+    if predicting:
+        trace = with_replicates(trace)
+    carry = Carry(trace, layout, settings)
+    sample = {*settings.sample, *(guide.sites if guide else ())}
+    analysis = Analysis(trace, layout, carry, sample, () if trace.phase == "hold" else settings.integrate)
+    graph = Graph()
+    rows = [graph.leaf("state", row) for row in range(layout.zero_row + 1)]
+    data = [graph.leaf("data", column) for column in range(num_data)]
+    replay = Replay(graph, analysis, carry, layout, rows, data, torch.finfo(settings.dtype).eps)
+
+    predicted_entries, predicted_rows = [], []
+    for key, (site, nodes) in (forecasts(replay.fork()) if predicting else {}).items():
+        start = len(carry.cells) + len(predicted_rows)
+        predicted_entries.append(Entry(key, site.shape, "float64", tuple(range(start, start + len(nodes)))))
+        predicted_rows += nodes
+
+    proposal = guide.propose(replay) if guide else traced_proposal(replay)
+    site_weights = dict(weigh_sites(replay, proposal))
+    after = lay_out(analysis, layout, carry, predicted_entries)
+    program = Program(graph, [*replay.outgoing(after, predicted_rows), graph.add(*site_weights.values())])
+    proposed = tuple(name for name in proposal.values if name not in proposal.from_prior)
+    return Plan(trace, layout, after, analysis.fates, proposed, program, site_weights)
+
+
+def weigh_sites(replay: Replay, proposal: Proposal) -> Iterator[tuple[str, Node]]:
+    """Runs the model on the proposed values. Yields each site's term of log p - log q."""
+    graph = replay.graph
+    minus_log_q = graph.mul(MINUS_ONE, proposal.log_density)
+    for site in replay.trace.sites:
+        terms = []
+        if site.role != "latent":
+            terms.append(replay.observe(site))
+        elif replay.is_integrated(site):
+            replay.integrate(site)
+        elif site.name not in proposal.values:
+            replay.draw(site)
+        elif site.name in proposal.from_prior:
+            replay.assign(site, proposal.values[site.name])
+        else:
+            values = proposal.values[site.name]
+            if proposal.void != ZERO:
+                values = list(map(partial(graph.where, proposal.void), replay.fork().draw(site)[0], values))
+            terms.append(graph.where(proposal.void, ZERO, replay.score(site, values)))
+        yield site.label if not site.replicates else site.name, graph.add(*terms, replay.penalty(site))
+    yield "the guide", minus_log_q

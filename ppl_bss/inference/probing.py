@@ -1,0 +1,84 @@
+"""Analyses a model that has not been given any data yet, and leaves it as it was."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
+from typing import Any
+
+import torch
+
+from ppl_bss.inference.arguments import Arguments
+from ppl_bss.inference.explanation import Explanation, explain
+from ppl_bss.inference.filtering import Filtering
+from ppl_bss.inference.planner import Planner
+from ppl_bss.inference.seeding import Streams
+
+_LONGEST_GUESS = 16
+
+
+def probe(planner: Planner, started: Filtering | None, example: Arguments | None) -> Explanation:
+    settings, snapshot = planner.settings, planner.snapshot()
+    if snapshot.iterator:
+        raise ValueError(f"A trial step would use up {snapshot.iterator}; call explain() after a step.")
+    saved = [
+        (tensor, tensor.detach().clone(), tensor._version)
+        for tensor in snapshot.tensors.values()
+        if not tensor.is_inference()
+    ]
+    try:
+        if started is None:
+            if _required(planner.model.init):
+                raise ValueError("The model's init takes arguments: call init(...) before explain().")
+            started = Filtering(planner, 0)
+            started.start(Arguments.of_call((), {}, settings.batch))
+        failures = []
+        for arguments in [example] if example else _guesses(started):
+            try:
+                trial = _trial(started, arguments)
+            except Exception as error:
+                failures.append(error)
+                continue
+            assert trial.plan
+            return explain(trial.plan, trial.fates, settings)
+        if not example:
+            failures[0].add_note("The step's arguments were guessed; explain(y[0], ...) takes real ones.")
+        raise failures[0]
+    finally:
+        snapshot.restore()
+        for tensor, contents, version in saved:
+            if tensor._version != version:
+                tensor.detach().copy_(contents)
+
+
+def _trial(started: Filtering, arguments: Arguments) -> Filtering:
+    trial = copy(started)
+    trial.fates, trial.streams = dict(started.fates), Streams([0], started.settings.device)
+    if trial.plan_call("step", arguments)[0].trace.stepwise:  # the first call may only fill a cache
+        trial.plan_call("step", arguments)
+    return trial
+
+
+def _parameters(method: Any) -> list[inspect.Parameter]:
+    return [p for p in inspect.signature(method).parameters.values() if p.kind != p.VAR_KEYWORD][1:]
+
+
+def _required(method: Any) -> list[inspect.Parameter]:
+    return [p for p in _parameters(method) if p.default is p.empty and p.kind != p.VAR_POSITIONAL]
+
+
+def _guesses(started: Filtering) -> Iterator[Arguments]:
+    """Stand-ins for an observation: first in the shape of the last site that the model draws without one."""
+    step, batch = started.planner.model.step, started.settings.batch
+    if not _parameters(step):
+        yield Arguments.of_call((), {}, batch)
+        return
+    count = max(len(_required(step)), 1)
+    shapes = [(), *((size,) for size in range(1, _LONGEST_GUESS + 1))]
+    with suppress(Exception):
+        plan = _trial(started, Arguments.of_call([None] * count, {}, batch)).plan
+        assert plan
+        shapes.insert(0, [site.shape for site in plan.trace.sites if site.family != "Delta"][-1])
+    for shape in dict.fromkeys(shapes):
+        value = torch.ones(*([batch] if batch else []), *shape, device="cpu") if batch or shape else 1.0
+        yield Arguments.of_call([value] * count, {}, batch)

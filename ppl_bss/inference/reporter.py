@@ -1,0 +1,133 @@
+"""Files what a back end recorded under the right site and step."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ppl_bss.inference.backends.interface import Record
+from ppl_bss.inference.backends.torch_loop import Summariser
+from ppl_bss.inference.layout import Key, Particles
+from ppl_bss.inference.posterior import Moments, Posterior, Snapshots, Statistics
+from ppl_bss.inference.readout import Readout, tail_readout
+from ppl_bss.inference.seeding import Streams
+from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.tracing.trace import Trace
+
+
+class Thinning(NamedTuple):
+    """Draws are kept at the steps that leave remainder `phase` on division by `every`; at none if it is 0."""
+
+    every: int = 0
+    phase: int = 0
+
+    def keeps(self, steps: NDArray[np.int64]) -> NDArray[np.bool_]:
+        return (steps >= 0) & (steps % max(self.every, 1) == self.phase) & (self.every > 0)
+
+
+class Reporter:
+    """`recent` lists the sites of the last steps, since a lagged value counts only if its step had the site."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.step = 0
+        self.recent: deque[list[str]] = deque(maxlen=max(settings.lags))
+
+    def snapshot_steps(self, count: int, thinning: Thinning) -> NDArray[np.bool_]:
+        steps = np.arange(self.step, self.step + count)
+        return np.any([thinning.keeps(steps - lag) for lag in self.settings.lags], 0) & (
+            self.settings.draws > 0
+        )
+
+    def file(
+        self, posterior: Posterior, trace: Trace, readout: Readout, record: Record, thinning: Thinning
+    ) -> None:
+        count = len(record.ess)
+        steps = np.arange(self.step, self.step + count)
+        sites = [site.replicates or site.name for site in trace.sites if site.role != "observed"]
+        snapshot_steps = steps[self.snapshot_steps(count, thinning)]
+        self._file_moments(posterior, readout, steps, record.mean, record.variance, sites)
+        self._file_snapshots(
+            posterior, readout, snapshot_steps, record.snapshots, record.picks, sites, thinning
+        )
+        posterior._statistics.append(Statistics(record.log_evidence, record.ess, record.survivors))
+        for site in trace.sites:
+            if site.label != site.name and site.role != "observed" and not site.replicates:
+                posterior._labels.setdefault(site.label, (site.name, []))[1].extend(steps.tolist())
+        self.recent.extend([sites] * min(count, max(self.settings.lags)))
+        self.step += count
+
+    def file_tail(
+        self, posterior: Posterior, particles: Particles, streams: Streams, thinning: Thinning
+    ) -> None:
+        """Reports the last steps, which have not reached their lag, given all observations so far."""
+        layout, settings = particles.layout, self.settings
+        readout = tail_readout(layout, settings)
+        if not readout.cohorts:
+            return
+        summariser, weights = Summariser.of(readout, settings.device), particles.log_weights.exp()
+        last = np.array([self.step - 1])
+        mean, variance = summariser.moments(particles.values, weights, weights)
+        self._file_moments(posterior, readout, last, mean[None], variance[None], [])
+        if thinning.every and settings.draws:
+            offsets = streams.draw("picks", range(settings.filters), (1,))[:, 0]
+            values, picks = summariser.snapshot(particles.values, weights, offsets, settings.picks)
+            self._file_snapshots(posterior, readout, last, values[None], picks[None], [], thinning)
+
+    def _described(self, key: Key, steps: NDArray[np.int64], sites: list[str]) -> NDArray[np.bool_]:
+        """Whether the entry, as it stood at each of `steps`, describes a step that had its site."""
+        if key.kind != "site":
+            return np.ones(len(steps), dtype=bool)
+        back = self.step - (steps - key.age)
+        history = np.array(
+            [key.name in sites, *(key.name in names for names in reversed(self.recent)), False]
+        )
+        return history[back.clip(0, len(history) - 1)]
+
+    def _file_moments(
+        self,
+        posterior: Posterior,
+        readout: Readout,
+        steps: NDArray[np.int64],
+        mean: Tensor,
+        variance: Tensor,
+        sites: list[str],
+    ) -> None:
+        sizes = [len(entry.rows) for entry in readout.summarised]
+        columns = zip(readout.summarised, mean.split(sizes, -1), variance.split(sizes, -1), strict=True)
+        for entry, *moments in sorted(columns, key=lambda column: -column[0].key.age):
+            rows = _selection(self._described(entry.key, steps, sites))
+            means, variances = (values.reshape(*values.shape[:2], *entry.shape)[rows] for values in moments)
+            kind = "site" if entry.key.kind == "init" else entry.key.kind
+            posterior._moments[kind, str(entry.key.name)].append(
+                Moments(steps[rows] - entry.key.age, means, variances)
+            )
+
+    def _file_snapshots(
+        self,
+        posterior: Posterior,
+        readout: Readout,
+        steps: NDArray[np.int64],
+        values: Tensor,
+        picks: Tensor,
+        sites: list[str],
+        thinning: Thinning,
+    ) -> None:
+        for age, cohort in sorted(readout.cohorts.items(), reverse=True) if len(steps) else ():
+            for entry in cohort.entries:
+                wanted = thinning.keeps(steps - age) & self._described(entry.key, steps, sites)
+                if wanted.any():
+                    rows = _selection(wanted)
+                    part = Snapshots(steps[rows] - age, cohort, values[rows], picks[rows])
+                    posterior._snapshots[str(entry.key.name)].append(part)
+
+
+def _selection(wanted: NDArray[np.bool_]) -> slice | list[int]:
+    """Evenly spaced rows as a slice, which selects without copying."""
+    rows = np.flatnonzero(wanted)
+    gaps = np.unique(np.diff(rows))
+    if not len(rows) or len(gaps) > 1:
+        return rows.tolist()
+    return slice(int(rows[0]), int(rows[-1]) + 1, int(gaps[0]) if len(gaps) else 1)

@@ -1,0 +1,73 @@
+"""Random numbers for a run, drawn apart from every global generator.
+
+Each filter has its own stream for each purpose, consumed step by step. So a result depends neither on how
+the series is cut into blocks nor on the back end or the number of threads.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+PURPOSES = ("normal", "uniform", "gamma", "resampling", "picks", "eager")
+_GLOBAL_LOCK = threading.RLock()
+
+
+@contextmanager
+def seeded_global_generator(seed: int, device: torch.device) -> Iterator[None]:
+    """Pyro draws from PyTorch's global generator: lend it a seed, then put its state back."""
+    on_gpu = [device] if device.type == "cuda" else []
+    with _GLOBAL_LOCK, torch.random.fork_rng(on_gpu):
+        torch.default_generator.manual_seed(seed)
+        for gpu in on_gpu:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+class Streams:
+    def __init__(self, seed: Sequence[int], device: torch.device) -> None:
+        self.seed, self.device = list(seed), device
+        self._generators: dict[tuple[int, str], np.random.Generator] = {}
+
+    def generator(self, index: int, purpose: str) -> np.random.Generator:
+        if (index, purpose) not in self._generators:
+            seed = np.random.SeedSequence(self.seed, spawn_key=(index, PURPOSES.index(purpose)))
+            self._generators[index, purpose] = np.random.Generator(np.random.PCG64(seed))
+        return self._generators[index, purpose]
+
+    def draw(self, purpose: str, filters: range, shape: tuple[int, ...], gamma_shapes: Any = None) -> Tensor:
+        """Float64 draws, (filters, *shape), whose first own axis is time. All but two kinds are uniform."""
+        if self.device.type == "cuda" and purpose in ("normal", "uniform"):
+            return self._draw_on_gpu(purpose, filters, shape)
+        draws = np.empty((len(filters), *shape))
+        for index, out in zip(filters, draws, strict=True):
+            if not out.size:
+                break
+            generator = self.generator(index, purpose)
+            if purpose == "normal":
+                generator.standard_normal(out=out)
+            elif purpose == "gamma":
+                generator.standard_gamma(gamma_shapes, out=out)
+            else:
+                generator.random(out=out)
+        return torch.from_numpy(draws).to(self.device)
+
+    def _draw_on_gpu(self, purpose: str, filters: range, shape: tuple[int, ...]) -> Tensor:
+        draws = torch.empty(shape[0], len(filters), *shape[1:], dtype=torch.float64, device=self.device)
+        generator = torch.Generator(self.device)
+        for step in draws:
+            generator.manual_seed(int(self.generator(filters.start, purpose).integers(2**63)))
+            (step.normal_ if purpose == "normal" else step.uniform_)(generator=generator)
+        return draws.transpose(0, 1)
+
+    def to_json(self) -> list[Any]:
+        return [[*key, generator.bit_generator.state] for key, generator in sorted(self._generators.items())]
+
+    def restore(self, stored: list[Any]) -> None:
+        for index, purpose, state in stored:
+            self.generator(index, purpose).bit_generator.state = state

@@ -1,0 +1,107 @@
+"""The choices that shape a run, checked once."""
+
+import difflib
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+
+import torch
+
+SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+BACKENDS = ("auto", "torch", "fused")
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> str:
+    choices = sorted(choices)
+    nearest = difflib.get_close_matches(str(name), choices, 1)
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices)}."
+    return f"Unknown {what} {name!r}. {hint}"
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    num_particles: int
+    max_plate_nesting: int
+    lag: int | Mapping[str, int]
+    chains: int
+    batch: int | None
+    device: torch.device
+    dtype: torch.dtype
+    backend: str
+    resampling: str
+    ess_threshold: float
+    sample: Collection[str]
+    integrate: Collection[str]
+    moments: Collection[str] | None
+    draws: int
+    draw_steps: int
+    predictions: bool
+
+    def __post_init__(self) -> None:
+        for name, least in {
+            "num_particles": 1,
+            "max_plate_nesting": 0,
+            "chains": 1,
+            "draws": 0,
+            "draw_steps": 0,
+        }.items():
+            check_count(name, getattr(self, name), least)
+        check_count("batch", 1 if self.batch is None else self.batch, 1)
+        for lag in self.lags:
+            check_count("lag", lag, 0)
+        if self.backend not in BACKENDS:
+            raise ValueError(unknown("backend", self.backend, BACKENDS))
+        if self.resampling not in SCHEMES:
+            raise ValueError(unknown("resampling scheme", self.resampling, SCHEMES))
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(
+                f"ess_threshold is a share of the particles, from 0 to 1; got {self.ess_threshold}."
+            )
+        if self.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64; got {self.dtype}.")
+        if self.device.type == "cuda" and not torch.cuda.is_available():
+            raise ValueError("device='cuda' was asked for, but PyTorch finds no CUDA device.")
+        for name in set(self.sample) & set(self.integrate):
+            raise ValueError(f"Site {name!r} is named in both sample= and integrate=.")
+
+    @property
+    def members(self) -> int:
+        return self.batch or 1
+
+    @property
+    def filters(self) -> int:
+        """Filter `member * chains + chain` has its own particles, weights and random numbers."""
+        return self.members * self.chains
+
+    @property
+    def lags(self) -> set[int]:
+        return {0, *self.lag.values()} if isinstance(self.lag, Mapping) else {0, self.lag}
+
+    def lag_of(self, site: str) -> int:
+        return self.lag.get(site, 0) if isinstance(self.lag, Mapping) else self.lag
+
+    @property
+    def resample_below(self) -> float:
+        """The effective sample size under which a filter resamples."""
+        if self.num_particles == 1:
+            return 0.0
+        return self.ess_threshold * self.num_particles if self.ess_threshold < 1 else float("inf")
+
+    @property
+    def picks(self) -> int:
+        """How many particles a snapshot holds."""
+        return min(self.draws, self.num_particles)
+
+    def named_sites(self) -> dict[str, Collection[str]]:
+        lagged = self.lag if isinstance(self.lag, Mapping) else ()
+        return {
+            "sample": self.sample,
+            "integrate": self.integrate,
+            "moments": self.moments or (),
+            "lag": lagged,
+        }

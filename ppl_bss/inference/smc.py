@@ -1,0 +1,203 @@
+"""Sequential Monte Carlo on a Pyro state-space model, with its linear-Gaussian part integrated out.
+
+>>> import pyro, pyro.distributions as dist, torch
+>>> class LocalLevel:
+...     def init(self, state):
+...         state["x"] = pyro.sample("x0", dist.Normal(0.0, 1.0))
+...     def step(self, state, y=None):
+...         state["x"] = pyro.sample("x", dist.Normal(state["x"], 1.0))
+...         pyro.sample("y", dist.Normal(state["x"], 1.0), obs=y)
+>>> SMC(LocalLevel(), num_particles=1, backend="torch").run(torch.tensor([3.0])).mean("x").round(decimals=8)
+tensor([2.], dtype=torch.float64)
+"""
+
+import math
+import secrets
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.infer.smcfilter import SMCState
+
+from ppl_bss.inference.arguments import Arguments, as_tensor
+from ppl_bss.inference.explanation import Explanation, explain
+from ppl_bss.inference.filtering import Filtering
+from ppl_bss.inference.guides.base import DerivedGuide
+from ppl_bss.inference.planner import Planner, as_smc_state, model_state
+from ppl_bss.inference.posterior import Posterior
+from ppl_bss.inference.probing import probe
+from ppl_bss.inference.reporter import Thinning
+from ppl_bss.inference.settings import Settings, check_count
+
+Progress = Callable[[int], Any]
+
+
+def _names(sites: str | Collection[str]) -> tuple[str, ...]:
+    return (sites,) if isinstance(sites, str) else tuple(sites)
+
+
+class SMC:
+    """A particle filter for the models and guides of `pyro.infer.SMCFilter`.
+
+    :param model: an object with `init(state, ...)` and `step(state, ...)`.
+    :param guide: None to draw from the prior, a Pyro guide with the same two methods, or a derived guide
+        such as `KalmanGuide()`.
+    :param max_plate_nesting: the most `pyro.plate` contexts that the model nests.
+    :param lag: how many later observations each estimate waits for: one number, or one for each named site.
+    :param chains: independent runs on the same data.
+    :param batch: independent filters on different data. Every tensor argument then has this many rows,
+        or is one number.
+    :param seed: makes the run repeatable. No global generator is read or changed.
+    :param backend: `"torch"`, `"fused"` (native code, CPU and float64), or `"auto"` for fused where possible.
+    :param resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+    :param ess_threshold: resample when the effective share of particles is under this; 0 never, 1 always.
+    :param sample: sites for the particles to carry, though they could be integrated out.
+    :param integrate: sites to integrate out in preference to those that they multiply.
+    :param moments: the sites whose mean and variance are kept at every step; all by default.
+    :param draws: unweighted draws of each site in each chain, at each kept step.
+    :param draw_steps: the most steps at which `run` keeps draws, evenly spaced and ending at the last.
+    :param predictions: also keep one-step forecasts, and a replicate of each Gaussian observation.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        guide: Any = None,
+        num_particles: int = 100,
+        max_plate_nesting: int = 0,
+        *,
+        lag: int | Mapping[str, int] = 0,
+        chains: int = 1,
+        batch: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        backend: str = "auto",
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        sample: str | Collection[str] = (),
+        integrate: str | Collection[str] = (),
+        moments: str | Collection[str] | None = None,
+        draws: int = 100,
+        draw_steps: int = 200,
+        predictions: bool = False,
+    ) -> None:
+        for role, given in (("model", model), ("guide", guide)):
+            exempt = role == "guide" and (guide is None or isinstance(guide, DerivedGuide))
+            if not exempt and (
+                isinstance(given, type) or not all(hasattr(given, name) for name in ("init", "step"))
+            ):
+                raise TypeError(
+                    f"The {role} must be an object with init(state, ...) and step(state, ...); got {given!r}."
+                )
+        if seed is not None:
+            check_count("seed", seed, 0)
+        self.model, self.guide = model, guide
+        self.seed = secrets.randbits(63) if seed is None else int(seed)
+        self._settings = Settings(
+            num_particles=num_particles,
+            max_plate_nesting=max_plate_nesting,
+            lag=lag,
+            chains=chains,
+            batch=batch,
+            device=torch.device(device or "cpu"),
+            dtype=dtype or torch.float64,
+            backend=backend,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            sample=_names(sample),
+            integrate=_names(integrate),
+            moments=None if moments is None else _names(moments),
+            draws=draws,
+            draw_steps=draw_steps,
+            predictions=predictions,
+        )
+        self._planner = Planner(model, guide, self._settings)
+        self._current: Filtering | None = None
+
+    def run(
+        self, y: Any, *covariates: Any, init_args: Sequence[Any] = (), progress: Progress | None = None
+    ) -> Posterior:
+        """Calls `init(*init_args)`, then `step(y[k], *(c[k] for c in covariates))` for each k.
+
+        NaN in `y` is a missing value. `progress` is called with the number of steps just done.
+        """
+        steps = Arguments.of_series([y, *covariates], self._settings.batch).steps
+        if not steps:
+            raise ValueError("There are no observations: y is empty.")
+        every = math.ceil(steps / self._settings.draw_steps) if self._settings.draw_steps else 0
+        thinning = Thinning(every, (steps - 1) % max(every, 1))
+        self.init(*init_args)
+        return Posterior.concatenate(
+            [self._feed(y, covariates, thinning, progress), self._filtering.tail(thinning)]
+        )
+
+    def init(self, *args: Any, **kwargs: Any) -> None:
+        """Starts afresh from the seed. The arguments go to the model's and the guide's `init`."""
+        filtering = Filtering(self._planner, self.seed)
+        filtering.start(Arguments.of_call(args, kwargs, self._settings.batch))
+        self._current = filtering
+
+    def step(self, *args: Any, **kwargs: Any) -> Posterior:
+        """Takes one step, and returns the estimates that have just reached their lag."""
+        return self._filtering.advance(Arguments.of_call(args, kwargs, self._settings.batch), Thinning())
+
+    def feed(
+        self, y: Any, *covariates: Any, draw_every: int = 0, progress: Progress | None = None
+    ) -> Posterior:
+        """Takes a step for each row, at full speed. Draws are kept at multiples of `draw_every`, if given."""
+        return self._feed(y, covariates, Thinning(draw_every), progress)
+
+    def flush(self, *, draw_every: int = 0) -> Posterior:
+        """The last steps, which have not reached their lag. The filter itself is left as it is."""
+        return self._filtering.tail(Thinning(draw_every))
+
+    def explain(self, *args: Any, **kwargs: Any) -> Explanation:
+        """Each site's fate and the reason, the Kalman filters, and the back end.
+
+        Before the first step it tries one, on the arguments given here or on a stand-in for the observation.
+        """
+        current = self._current
+        if current and current.plan and current.plan.trace.phase == "step" and not args and not kwargs:
+            return explain(current.plan, current.fates, self._settings)
+        example = Arguments.of_call(args, kwargs, self._settings.batch) if args or kwargs else None
+        return probe(self._planner, current, example)
+
+    @property
+    def state(self) -> SMCState:
+        """The model's state in every particle, chain after chain. Integrated-out parts are drawn."""
+        particles = self._filtering.realised()
+        state = as_smc_state(model_state(particles), particles.log_weights.numel())
+        state._log_weights = particles.log_weights.flatten() - math.log(self._settings.chains)
+        return state
+
+    def get_empirical(self) -> dict[Hashable, dist.Empirical]:
+        """The weighted particles of each entry of the state, chains pooled."""
+        state, batch = self.state, self._settings.batch
+        shape = (batch, -1) if batch else (-1,)
+        log_weights = state._log_weights.reshape(shape)
+        return {key: dist.Empirical(value.unflatten(0, shape), log_weights) for key, value in state.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that is needed to go on exactly from here, as NumPy arrays and JSON values."""
+        return self._filtering.to_dict()
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        """Goes on from `state_dict()`, in place of `init`. The model and the settings must be the same."""
+        self._current = Filtering.from_dict(self._planner, stored)
+
+    @property
+    def _filtering(self) -> Filtering:
+        if self._current is None:
+            raise RuntimeError("The filter has not started: call init() first.")
+        return self._current
+
+    def _feed(
+        self, y: Any, covariates: Sequence[Any], thinning: Thinning, progress: Progress | None
+    ) -> Posterior:
+        posterior = self._filtering.advance(
+            Arguments.of_series([y, *covariates], self._settings.batch), thinning, progress
+        )
+        posterior.observations = as_tensor(y)
+        return posterior

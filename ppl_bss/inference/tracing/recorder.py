@@ -1,0 +1,235 @@
+"""Calls the guide and the model under the tracer, and turns their sites and state into a `Trace`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.smcfilter import SMCState
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ppl_bss.inference.arguments import Arguments
+from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
+from ppl_bss.inference.layout import Key
+from ppl_bss.inference.seeding import seeded_global_generator
+from ppl_bss.inference.tracing import densities
+from ppl_bss.inference.tracing.densities import Law
+from ppl_bss.inference.tracing.modes import EscapeWatch, Tracer, Unified
+from ppl_bss.inference.tracing.shadow import Codes
+from ppl_bss.inference.tracing.trace import GaussianTerms, Site, StateValue, Trace, Untraceable
+
+_NORMALS = (dist.Normal, torch.distributions.Normal)
+_MULTIVARIATE_NORMALS = (dist.MultivariateNormal, torch.distributions.MultivariateNormal)
+
+
+class ModelError(ValueError):
+    """The model or guide is at fault, however it is run."""
+
+
+@contextmanager
+def calling(
+    handler: Messenger, mode: Unified, width: int, max_plate_nesting: int, seed: int
+) -> Iterator[None]:
+    """The setting in which user code runs: a particle plate, one device and precision, a borrowed seed."""
+    with (
+        seeded_global_generator(seed, mode.device),
+        torch.device(mode.device),
+        pyro.validation_enabled(False),
+    ):
+        default_dtype = torch.get_default_dtype()
+        torch.set_default_dtype(mode.dtype)
+        try:
+            with (
+                pyro.poutine.block(),
+                handler,
+                pyro.plate("particles", width, dim=-1 - max_plate_nesting),
+                mode,
+            ):
+                yield
+        finally:
+            torch.set_default_dtype(default_dtype)
+
+
+def check_guide_sites(guided: Any, latent: Any) -> None:
+    for name in guided:
+        if name not in latent:
+            raise ModelError(f"The guide samples {name!r}, which is not a latent site of the model.")
+
+
+def check_state(state: SMCState, width: int) -> None:
+    for key, value in state.items():
+        if not isinstance(value, Tensor) or value.shape[:1] != (width,):
+            found = f"has shape {tuple(value.shape)}" if isinstance(value, Tensor) else "is not a tensor"
+            raise ValueError(f"state[{key!r}] {found}; it must be a tensor with the particles first.")
+
+
+def dtype_name(tensor: Tensor) -> str:
+    return "float64" if tensor.is_floating_point() else str(tensor.dtype).removeprefix("torch.")
+
+
+class Recorder(Messenger):
+    def __init__(self, tracer: Tracer, trace: Trace, max_plate_nesting: int) -> None:
+        super().__init__()
+        self.tracer, self.shadows, self.trace = tracer, tracer.shadows, trace
+        self.graph: Graph = trace.graph
+        self.width = self.shadows.width
+        self.max_plate_nesting = max_plate_nesting
+        self.in_guide = True
+        self.guided: dict[str, Tensor] = {}
+
+    def record(self, model: Any, guide: Any, state_examples: dict[Key, Tensor], arguments: Arguments) -> None:
+        """`state_examples` holds some particles' state, for the model to compute on."""
+        shadows, trace = self.shadows, self.trace
+        state = SMCState(self.width)
+        for key, example in state_examples.items():
+            leaves = [trace.element(key, position) for position in range(example[0].numel())]
+            state[key.name] = self.tracer.own(shadows.write(example, shadows.spread(leaves, example.shape)))
+        tensors, offset = [], 0
+        for example in arguments.first_step(0, self.tracer.device, self.tracer.dtype):
+            leaves = [self.graph.leaf("data", offset + position) for position in range(example.numel())]
+            codes = np.array(leaves, dtype=np.int64).reshape(example.shape) * shadows.span
+            tensors.append(self.tracer.own(shadows.write(example, codes)))
+            offset += len(leaves)
+        args, kwargs = arguments.assemble(tensors)
+        with calling(self, self.tracer, self.width, self.max_plate_nesting, 0), EscapeWatch(self.tracer):
+            if guide is not None:
+                with state._lock():
+                    getattr(guide, trace.phase)(state, *args, **kwargs)
+            self.in_guide = False
+            getattr(model, trace.phase)(state, *args, **kwargs)
+        check_guide_sites(self.guided, {site.name for site in trace.sites if site.role == "latent"})
+        check_state(state, self.width)
+        for name, value in state.items():
+            trace.state[name] = StateValue(tuple(value.shape[1:]), dtype_name(value), self._nodes(value))
+
+    def _nodes(self, tensor: Tensor) -> tuple[Node, ...]:
+        return self.shadows.nodes(self.shadows.read(tensor))
+
+    def _pyro_sample(self, message: dict[str, Any]) -> None:
+        if site_is_subsample(message):
+            return
+        with self.tracer.noting_failure():
+            if self.in_guide:
+                self._record_proposal(message)
+            elif any(site.name == message["name"] for site in self.trace.sites):
+                raise ModelError(f"The model has two sites named {message['name']!r} in one call.")
+            else:
+                self.trace.sites.append(self._site(message))
+
+    def _sample(self, message: dict[str, Any]) -> Tensor:
+        with self.tracer.sampling():
+            return message["fn"](*message["args"], **message["kwargs"])
+
+    def _record_proposal(self, message: dict[str, Any]) -> None:
+        if densities.is_deterministic(message):
+            return
+        if message["is_observed"]:
+            raise ModelError(f"The guide observes {message['name']!r}; only the model may observe.")
+        law = densities.unwrap(message)
+        value = message["value"] = self.guided[message["name"]] = self._sample(message)
+        density = densities.log_prob(law, value, self.width, missing_allowed=False)
+        density = torch.where(densities.valid_parameters(law, self.width), density, torch.nan)
+        self.trace.guide_log_prob = self.graph.add(self.trace.guide_log_prob, *self._nodes(density))
+
+    def _site(self, message: dict[str, Any]) -> Site:
+        name, law = message["name"], densities.unwrap(message)
+        blank = Site(name, name, "latent", type(law.base).__name__, (), ())
+        observed = message["value"] is not None
+        if observed:
+            message["value"] = torch.as_tensor(message["value"])
+        elif isinstance(law.base, dist.Delta) and name not in self.guided:
+            message["value"] = self._sample(message)
+        if densities.is_deterministic(message) or (message["value"] is not None and not observed):
+            value = message["value"]
+            if value.shape[:1] != (self.width,):
+                value = value.expand(self.width, *[1] * self.max_plate_nesting, *value.shape)
+            shape = densities.reported_shape(message, value, self.max_plate_nesting)
+            return replace(blank, role="deterministic", shape=shape, values=self._nodes(value))
+        (valid,) = self._nodes(densities.valid_parameters(law, self.width))
+        if valid == ZERO:
+            raise ModelError(f"A parameter of the {blank.family} at site {name!r} is outside its range.")
+        blank = replace(blank, valid=valid)
+        return self._observed(message, law, blank) if observed else self._latent(message, law, blank)
+
+    def _observed(self, message: dict[str, Any], law: Law, blank: Site) -> Site:
+        value = message["value"]
+        missing_allowed = not self.shadows.per_particle(value)
+        shape = law.base.batch_shape + law.base.event_shape
+        if not _is_gaussian(law) or np.broadcast_shapes(value.shape, shape) != shape:
+            (density,) = self._nodes(
+                densities.log_prob(law, value, self.width, missing_allowed=missing_allowed)
+            )
+            return replace(blank, role="observed", log_prob=density)
+        present = value == value if missing_allowed else torch.ones((), dtype=torch.bool)
+        if law.mask is not None:
+            present = present & law.mask[(..., *[None] * len(law.base.event_shape))]
+        value = value.expand(shape)
+        return replace(
+            blank,
+            role="observed",
+            shape=densities.reported_shape(message, value, self.max_plate_nesting),
+            values=self._nodes(value),
+            gaussian=self._gaussian_terms(law.base, self._nodes(present.expand(shape))),
+        )
+
+    def _latent(self, message: dict[str, Any], law: Law, blank: Site) -> Site:
+        draw = self._sample(message)
+        proposal = self.guided.get(blank.name)
+        if proposal is not None and proposal.shape != draw.shape:
+            shapes = f"{tuple(proposal.shape[1:])} in the guide and {tuple(draw.shape[1:])} in the model"
+            raise ModelError(f"Site {blank.name!r} has shape {shapes}.")
+        leaves = tuple(
+            self.graph.leaf("value", (blank.name, position)) for position in range(draw[0].numel())
+        )
+        value = (draw if proposal is None else proposal).detach().clone(memory_format=torch.contiguous_format)
+        self.shadows.write(value, self.shadows.spread(leaves, value.shape))
+        message["value"] = value
+        site = replace(
+            blank,
+            shape=densities.reported_shape(message, value, self.max_plate_nesting),
+            values=leaves,
+            guide_draw=None if proposal is None else self._nodes(proposal),
+        )
+        if _is_gaussian(law) and law.mask is None and draw.shape == law.base.loc.shape:
+            return replace(site, gaussian=self._gaussian_terms(law.base, (ONE,) * len(leaves)))
+        site = replace(site, draw=self._nodes(draw))
+        if proposal is None:
+            return site
+        (density,) = self._nodes(densities.log_prob(law, value, self.width, missing_allowed=False))
+        return replace(site, log_prob=density)
+
+    def _gaussian_terms(self, base: Any, present: tuple[Node, ...]) -> GaussianTerms:
+        loc = self._nodes(base.loc)
+        if type(base) in _NORMALS:
+            scales = self._nodes(base.scale)
+            return GaussianTerms(loc, tuple(((row, scale),) for row, scale in enumerate(scales)), present)
+        size = base.event_shape[0]
+        codes: Codes = np.broadcast_to(
+            self.shadows.read(base._unbroadcasted_scale_tril), (*base.loc.shape, size)
+        )
+        entries = self.shadows.nodes(codes)
+        factor = tuple(
+            tuple(
+                (row - row % size + column, entries[row * size + column])
+                for column in range(row % size + 1)
+                if entries[row * size + column] != ZERO or column == row % size
+            )
+            for row in range(len(loc))
+        )
+        return GaussianTerms(loc, factor, present)
+
+    def raise_failure(self) -> None:
+        if self.tracer.failure is not None:
+            raise Untraceable(str(self.tracer.failure))
+
+
+def _is_gaussian(law: Law) -> bool:
+    """Subclasses may change the density, and a tempered site is no Gaussian."""
+    untempered = not isinstance(law.scale, Tensor) and law.scale == 1
+    return type(law.base) in _NORMALS + _MULTIVARIATE_NORMALS and untempered

@@ -1,0 +1,79 @@
+"""What one call of a model did, in terms of graph nodes."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
+from ppl_bss.inference.layout import Key, Layout
+
+
+class Untraceable(Exception):
+    """The call does something that a graph of one particle cannot express."""
+
+
+class GaussianTerms(NamedTuple):
+    """A site's law as `loc + factor @ noise`, flat, with the non-zero `(column, entry)` of each factor row.
+
+    The factor is lower triangular. `present` is zero for an observation that is missing or masked.
+    """
+
+    loc: tuple[Node, ...]
+    factor: tuple[tuple[tuple[int, Node], ...], ...]
+    present: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Site:
+    """One `pyro.sample` statement. The values of a latent site are leaves, which the planner fills in.
+
+    A site has either `gaussian` terms, or a `draw` from its prior and the `log_prob` of its values.
+    `label` is the name in the model, and `name` lacks any step number in it.
+    """
+
+    name: str
+    label: str
+    role: Literal["latent", "observed", "deterministic"]
+    family: str
+    shape: tuple[int, ...]
+    values: tuple[Node, ...]
+    gaussian: GaussianTerms | None = None
+    draw: tuple[Node, ...] = ()
+    log_prob: Node = ZERO
+    valid: Node = ONE
+    guide_draw: tuple[Node, ...] | None = None
+    replicates: str | None = None
+
+
+class StateValue(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: str
+    nodes: tuple[Node, ...]
+
+
+@dataclass
+class Trace:
+    """Leaves are `element` (of the incoming state), `data`, `noise`, `value` (of a site) and `constant`.
+
+    A `hold` is no call at all: it leaves the state as it is and draws every integrated-out part of it.
+    `stepwise` says why the trace is good for this one call only, if so.
+    """
+
+    graph: Graph
+    phase: Literal["init", "step", "hold"]
+    sites: list[Site] = field(default_factory=list)
+    state: dict[Hashable, StateValue] = field(default_factory=dict)
+    guide_log_prob: Node = ZERO
+    stepwise: str | None = None
+    eager: bool = False
+
+    def element(self, key: Key, position: int) -> Node:
+        return self.graph.leaf("element", (key, position))
+
+
+def hold(layout: Layout) -> Trace:
+    trace = Trace(Graph(), "hold")
+    for entry in layout.state_entries:
+        nodes = tuple(trace.element(entry.key, position) for position in range(len(entry.rows)))
+        trace.state[entry.key.name] = StateValue(entry.shape, entry.dtype, nodes)
+    return trace
