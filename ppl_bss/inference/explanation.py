@@ -16,7 +16,7 @@ class SiteFate(NamedTuple):
 
 
 class Explanation(str):
-    """The text, with its facts as attributes: `sites`, the sizes of the Kalman `filters`, and the `backend`."""
+    """The text, with its facts as attributes: `sites`, the Kalman `filters`' sizes, and the `backend`."""
 
     sites: dict[str, SiteFate]
     filters: list[int]

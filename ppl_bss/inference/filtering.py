@@ -94,7 +94,7 @@ class Filtering:
         return plan, supplied
 
     def realised(self, streams: Streams | None = None) -> Particles:
-        """The particles with their integrated-out state drawn. By default the run's own streams are left alone."""
+        """The particles with their integrated-out state drawn; by default not from the run's streams."""
         if not self.particles.layout.origins:
             return self.particles
         settings, plan = self.settings, self.planner.holding_plan(self.particles.layout)
@@ -169,7 +169,8 @@ class Filtering:
     def from_dict(cls, planner: Planner, stored: dict[str, Any]) -> "Filtering":
         if stored.get("version") != FORMAT_VERSION:
             raise ValueError(
-                f"The saved filter has format version {stored.get('version')}; this release reads {FORMAT_VERSION}."
+                f"The saved filter has format version {stored.get('version')}; "
+                f"this release reads {FORMAT_VERSION}."
             )
         filtering = cls(planner, stored["seed"])
         for name, value in filtering._identity().items():

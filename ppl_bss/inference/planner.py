@@ -148,7 +148,7 @@ class Planner:
     def run_eagerly(
         self, phase: Phase, particles: Particles, arguments: Arguments, reason: str, streams: Streams
     ) -> tuple[Plan, Tensor]:
-        """Calls the model on each chain. Returns a plan and the numbers that it needs, (columns, filters, particles)."""
+        """Calls the model on each chain. Returns a plan and its inputs, (columns, filters, particles)."""
         settings, size = self.settings, self.settings.num_particles
         if settings.batch:
             raise ModelError(f"batch= needs a model that can be traced, but {reason}.")
@@ -204,7 +204,7 @@ def _escapes_resampling(path: str) -> ModelError:
 
 
 def _examples(particles: Particles, width: int) -> dict[Key, Tensor]:
-    """Copies of the heaviest particle, moved off any mean of zero, for the model to compute on while traced."""
+    """Copies of the heaviest particle, moved off any mean of zero, for a traced model to compute on."""
     layout = particles.layout
     if particles.values.is_meta:
         column = torch.ones(len(particles.values), 1, 1, dtype=torch.float64, device="cpu")

@@ -228,7 +228,7 @@ class Posterior:
         return torch.cat(list(parts)) if parts else torch.zeros(0, settings.filters, device=settings.device)
 
     def _arranged(self, values: Tensor) -> Tensor:
-        """From (steps, filters, ...) to (chains, steps, ...), with the batch after the steps if there is one."""
+        """From (steps, filters, ...) to (chains, steps, ...), with any batch after the steps."""
         values = values.unflatten(1, (self.settings.members, self.settings.chains)).movedim(2, 0)
         return values if self.settings.batch else values[:, :, 0]
 

@@ -27,7 +27,7 @@ class Cohort(NamedTuple):
 
 
 class Readout:
-    """The last `num_forecasts` of the `mean_rows` are predictions, which take the weights from before the step."""
+    """The last `num_forecasts` of `mean_rows` are predictions, weighted as before the step."""
 
     def __init__(self, layout: Layout, entries: Sequence[Entry], moments: Collection[str] | None) -> None:
         wanted = [entry for entry in entries if moments is None or entry.key.name in moments]

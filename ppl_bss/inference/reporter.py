@@ -28,7 +28,7 @@ class Thinning(NamedTuple):
 
 
 class Reporter:
-    """`recent` lists the sites of the last steps, since a lagged value counts only if its step had the site."""
+    """`recent` lists the last steps' sites, since a lagged value counts only if its step had the site."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

@@ -1,4 +1,4 @@
-"""Runs one plan over a stretch of steps: chooses the back end, draws the noise, and shares out the filters."""
+"""Runs a plan over a stretch of steps: picks the back end, draws the noise, and shares out the filters."""
 
 import math
 import os
@@ -71,7 +71,7 @@ def _threads() -> int:
 
 
 class Stretch:
-    """Some steps of one plan. `data` is (steps, filters, numbers); `start` numbers the first, None in `init`."""
+    """Steps of one plan, from step `start` (None in `init`). `data` is (steps, filters, numbers)."""
 
     def __init__(
         self,

@@ -41,14 +41,14 @@ class Summariser(NamedTuple):
         return mean[..., 0].T, torch.where(alive, weights * spreads, 0).sum(-1).T
 
     def snapshot(self, values: Tensor, weights: Tensor, offsets: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """`count` particles a filter, picked by systematic resampling: (filters, count, rows), and the picks."""
+        """Particles picked by systematic resampling, (filters, count, rows), and their indices."""
         picks = resampling.locate(weights, resampling.evenly_spaced(offsets[:, None], count))
         rows = values[self.snapshot_rows]
         return rows.gather(2, picks.expand(len(rows), -1, -1)).permute(1, 2, 0), picks
 
 
 def reweigh(log_weights: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
-    """The new normalised log weights, and the step's log evidence. A NaN or infinite weight is a dead particle."""
+    """New normalised log weights, and the step's log evidence. A NaN or infinite weight counts as zero."""
     log_weights = (log_weights + increments).nan_to_num(-math.inf, -math.inf, -math.inf)
     log_evidence = log_weights.logsumexp(-1)
     uniform = -math.log(log_weights.shape[-1])

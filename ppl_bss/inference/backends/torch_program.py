@@ -38,7 +38,7 @@ class _Stage(NamedTuple):
 
 
 class TorchProgram:
-    """Registers are the rows of one (registers, lanes) tensor: state, data, noise, constants, then results."""
+    """Registers are rows of one (registers, lanes) tensor: state, data, noise, constants, then results."""
 
     def __init__(self, program: Program, num_state: int, num_data: int, lanes: int, like: Tensor) -> None:
         graph, self._program, self._lanes = program.graph, program, lanes

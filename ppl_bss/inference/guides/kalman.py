@@ -32,8 +32,8 @@ class KalmanGuide(DerivedGuide):
             named = site.name in self.sites or site.label in self.sites
             if named and site.name not in linear:
                 raise ValueError(
-                    f"{type(self).__name__} cannot propose {site.label!r}: only a latent Gaussian site that its "
-                    "step uses linearly, or in products, has a Kalman update."
+                    f"{type(self).__name__} cannot propose {site.label!r}: only a latent Gaussian site "
+                    "that its step uses linearly, or in products, has a Kalman update."
                 )
             if named or (not self.sites and site.name in linear and not replay.is_integrated(site)):
                 chosen.append(site.name)

@@ -12,7 +12,7 @@ from ppl_bss.inference.planning.fates import Analysis
 
 
 def _couplings(analysis: Analysis, layout: Layout, carry: Carry) -> DisjointSet:
-    """Values that are summed, that follow from one another, or whose noises are correlated, share a filter."""
+    """Values that are summed, follow from one another, or have correlated noises share a filter."""
     graph, coupled = analysis.trace.graph, DisjointSet()
 
     def join(nodes: Sequence[Node], *others: Hashable) -> None:

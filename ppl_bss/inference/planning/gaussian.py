@@ -79,7 +79,7 @@ class _Update(NamedTuple):
 
 
 class Belief:
-    """A Gaussian over forms. `prior(row, other)` is the incoming covariance; `rounding` the machine epsilon."""
+    """A Gaussian over forms. `prior(row, other)` is the incoming covariance; `rounding` is epsilon."""
 
     def __init__(self, graph: Graph, prior: Callable[[int, int], Node], rounding: float) -> None:
         self.graph, self._prior = graph, prior

@@ -13,7 +13,7 @@ from ppl_bss.inference.tracing.trace import Site
 
 
 class Replay:
-    """One pass over a trace, from a particle's `rows` in `layout` and the step's `data`, all nodes of `graph`.
+    """One pass over a trace, from a particle's `rows` and the step's `data`, all nodes of `graph`.
 
     The caller visits the sites in order and gives each to `integrate`, `draw`, `assign`, `score` or
     `observe`. `outgoing` then gives rows that a further pass can start from.
@@ -44,7 +44,7 @@ class Replay:
             self._values[leaf] = value
 
     def fork(self, *, linearising: bool = False) -> "Replay":
-        """A separate pass from this point. A linearising one expands a product of two forms to first order."""
+        """A separate pass from here. A linearising one expands a product of two forms to first order."""
         other = copy(self)
         other.belief, other._values, other._linearising = self.belief.fork(), dict(self._values), linearising
         return other
@@ -125,7 +125,7 @@ class Replay:
         return self.graph.where(self.known([site.valid])[0], ZERO, self.graph.constant(-math.inf))
 
     def law(self, site: Site) -> tuple[list[Form], list[Node]]:
-        """A Gaussian site as forms with new noise, and the part of each variance that no earlier value explains."""
+        """A Gaussian site as forms with new noise, and each one's variance given all earlier values."""
         assert site.gaussian
         graph, factor = self.graph, self._factor(site)
         own = [graph.mul(row[-1][1], row[-1][1]) for row in factor]

@@ -125,7 +125,7 @@ def _offspring(
     """Fills `counts`. The residual scheme overwrites `weights`."""
     size = wanted = len(weights)
     cumulative, positions = work[0], work[1]
-    ordered = scheme == _SYSTEMATIC or scheme == _STRATIFIED
+    ordered = scheme in (_SYSTEMATIC, _STRATIFIED)
     total = 0.0
     for particle in range(size):
         uniform = uniforms[0 if scheme == _SYSTEMATIC else particle]
