@@ -73,6 +73,7 @@ class Arguments:
         """Copies of the tensors that one member of the batch is given in the first step."""
         return [
             tensor[0, member]
+            .resolve_conj()
             .to(device, dtype if tensor.is_floating_point() else tensor.dtype, copy=True)
             .contiguous()
             for tensor in self.tensors

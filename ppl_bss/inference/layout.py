@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+COMPLEX = "complex128"
+"""The dtype of an entry whose last axis holds real and imaginary parts."""
+
 
 class Key(NamedTuple):
     """`state` holds a key of the model's state, `site` a site as it was `age` steps ago, `init` a site of

@@ -19,7 +19,7 @@ from torch import Tensor
 from ppl_bss.inference.arguments import Arguments
 from ppl_bss.inference.graph import Graph
 from ppl_bss.inference.guides.base import DerivedGuide
-from ppl_bss.inference.layout import Key, Layout, Particles
+from ppl_bss.inference.layout import COMPLEX, Key, Layout, Particles
 from ppl_bss.inference.planning.plan import Plan, make_plan
 from ppl_bss.inference.seeding import Streams
 from ppl_bss.inference.settings import Settings
@@ -46,7 +46,11 @@ def model_state(particles: Particles) -> dict[Hashable, Tensor]:
             .flatten(1)
             .T.reshape(particles.log_weights.numel(), *entry.shape)
         )
-        state[entry.key.name] = value if entry.dtype == "float64" else value.to(getattr(torch, entry.dtype))
+        if entry.dtype == COMPLEX:
+            value = torch.complex(*value.unbind(-1))
+        elif entry.dtype != "float64":
+            value = value.to(getattr(torch, entry.dtype))
+        state[entry.key.name] = value
     return state
 
 

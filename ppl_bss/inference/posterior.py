@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ppl_bss.inference.layout import COMPLEX
 from ppl_bss.inference.readout import Cohort
 from ppl_bss.inference.settings import Settings, unknown
 
@@ -187,7 +188,8 @@ class Posterior:
                         ..., 0
                     ]
         own = draws[..., start : start + len(entry.rows)]
-        return torch.from_numpy(own.reshape(*own.shape[:-1], *entry.shape)).to(part.values)
+        drawn = torch.from_numpy(own.reshape(*own.shape[:-1], *entry.shape)).to(part.values)
+        return torch.complex(*drawn.unbind(-1)) if entry.dtype == COMPLEX else drawn
 
     def _snapshots_of(self, site: str) -> list[Snapshots]:
         if site not in self._snapshots:
@@ -220,7 +222,7 @@ class Posterior:
 
     def _variance(self, series: Moments, by_chain: bool) -> Tensor:
         mean, variance = self._arranged(series.mean), self._arranged(series.variance).clamp(min=0)
-        return variance if by_chain else (variance + (mean - mean.mean(0)).square()).mean(0)
+        return variance if by_chain else (variance + (mean - mean.mean(0)).abs().square()).mean(0)
 
     def _statistic(self, name: str) -> Tensor:
         parts: Sequence[Tensor] = [getattr(part, name) for part in self._statistics]

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+import torch
 from torch import Tensor
 
 from ppl_bss.inference.backends.interface import Record
 from ppl_bss.inference.backends.torch_loop import Summariser
-from ppl_bss.inference.layout import Key, Particles
+from ppl_bss.inference.layout import COMPLEX, Key, Particles
 from ppl_bss.inference.posterior import Moments, Posterior, Snapshots, Statistics
 from ppl_bss.inference.readout import Readout, tail_readout
 from ppl_bss.inference.seeding import Streams
@@ -100,6 +101,8 @@ class Reporter:
         for entry, *moments in sorted(columns, key=lambda column: -column[0].key.age):
             rows = _selection(self._described(entry.key, steps, sites))
             means, variances = (values.reshape(*values.shape[:2], *entry.shape)[rows] for values in moments)
+            if entry.dtype == COMPLEX:
+                means, variances = torch.complex(*means.unbind(-1)), variances.sum(-1)
             kind = "site" if entry.key.kind == "init" else entry.key.kind
             posterior._moments[kind, str(entry.key.name)].append(
                 Moments(steps[rows] - entry.key.age, means, variances)

@@ -19,6 +19,7 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from pyro.infer.smcfilter import SMCState
+from torch import Tensor
 
 from ppl_bss.inference.arguments import Arguments, as_tensor
 from ppl_bss.inference.explanation import Explanation, explain
@@ -171,6 +172,14 @@ class SMC:
         state = as_smc_state(model_state(particles), particles.log_weights.numel())
         state._log_weights = particles.log_weights.flatten() - math.log(self._settings.chains)
         return state
+
+    def state_mean(self, key: Hashable) -> Tensor:
+        """The filtering mean of one entry of the state now, over particles and chains, with any batch first."""
+        particles, settings = self._filtering.particles, self._settings
+        values = model_state(particles)[key].unflatten(0, (settings.members, -1))
+        weights = particles.log_weights.exp().reshape(settings.members, -1) / settings.chains
+        mean = (weights.reshape(*weights.shape, *[1] * (values.ndim - 2)) * values).sum(1)
+        return mean if settings.batch else mean[0]
 
     def get_empirical(self) -> dict[Hashable, dist.Empirical]:
         """The weighted particles of each entry of the state, chains pooled."""

@@ -32,20 +32,20 @@ class Carry:
         reported = {site.replicates or site.name: site for site in trace.sites if site.role != "observed"}
         if trace.phase == "init":
             for name, site in reported.items():
-                self._add(Key("init", name), site.shape, site.values)
+                self._add(Key("init", name), site.shape, site.values, site.dtype)
             return
         earlier = {
             entry.key.name: entry for entry in layout.entries if entry.key == ("site", entry.key.name, 0)
         }
         for entry in layout.entries:
             if self._is_held(entry.key, reported, settings):
-                self._add(entry.key, entry.shape, self._leaves(entry))
+                self._add(entry.key, entry.shape, self._leaves(entry), entry.dtype)
         if trace.phase == "step":
             for name, site in reported.items():
-                self._add_history(name, site.shape, site.values, settings.lag_of(name))
+                self._add_history(name, site.shape, site.values, settings.lag_of(name), site.dtype)
             for absent, entry in earlier.items():
                 if absent not in reported and (lag := settings.lag_of(str(absent))):
-                    self._add_history(str(absent), entry.shape, [ZERO] * len(entry.rows), lag)
+                    self._add_history(str(absent), entry.shape, [ZERO] * len(entry.rows), lag, entry.dtype)
 
     def _is_held(self, key: Key, reported: Sequence[str] | dict, settings: Settings) -> bool:
         if key.kind != "init":
@@ -62,10 +62,12 @@ class Carry:
     def _leaves(self, entry: Entry) -> list[Node]:
         return [self._trace.element(*self._layout.owners[row]) for row in entry.rows]
 
-    def _add_history(self, name: str, shape: tuple[int, ...], sources: Sequence[Node], lag: int) -> None:
+    def _add_history(
+        self, name: str, shape: tuple[int, ...], sources: Sequence[Node], lag: int, dtype: str
+    ) -> None:
         for age in range(lag + 1):
             key = Key("site", name, age)
-            rows = self._add(key, shape, sources)
+            rows = self._add(key, shape, sources, dtype)
             before = self._layout.by_key.get(key)
             # Before the series starts there is no history: take what makes the layout final at once.
             known = before is not None and before.shape == shape

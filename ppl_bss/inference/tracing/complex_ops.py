@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ppl_bss.inference.tracing.trace import Untraceable
+
 aten = torch.ops.aten
 
 
@@ -97,7 +99,7 @@ def _to_copy(value: Tensor, dtype: torch.dtype | None = None, **_: Any) -> Tenso
     return value != 0 if dtype == torch.bool else _parts(value)[0].to(dtype)
 
 
-def copy_into(target: Tensor, value: Any) -> Tensor | None:
+def _copy_into(target: Tensor, value: Any) -> Tensor | None:
     if not target.is_complex():
         return target.copy_(value.to(target.dtype))
     if target.is_conj():
@@ -114,7 +116,7 @@ _LINEAR = {
     (1, 2): ("where",),
 }  # fmt: skip
 
-LOWERINGS: dict[str, Callable[..., Any]] = {
+_LOWERINGS: dict[str, Callable[..., Any]] = {
     **{name: partial(_linear, getattr(aten, name), at) for at, names in _LINEAR.items() for name in names},
     **{name: partial(_bilinear, getattr(torch, name)) for name in ("bmm", "dot", "mm", "mul", "mv")},
     "_conj_physical": _conjugate,
@@ -138,3 +140,17 @@ LOWERINGS: dict[str, Callable[..., Any]] = {
     "vdot": lambda left, right: torch.dot(_conjugate(left), right),
     "zero": lambda target: 0j,
 }
+
+
+def lower(operator: Any, args: Any, kwargs: Any, target: Tensor | None) -> Any:
+    """The operator's result, computed on real tensors. `target` is the tensor that it writes, if any."""
+    name = operator.overloadpacket.__name__
+    if lowering := _LOWERINGS.get(name.removesuffix("_")):
+        result = lowering(*args, **{key: value for key, value in kwargs.items() if key != "out"})
+        if result is not None and target is not None:
+            result = _copy_into(target, result)
+    else:
+        result = operator.decompose(*args, **kwargs)
+    if result is None or result is NotImplemented:
+        raise Untraceable(f"it applies {name} to complex numbers")
+    return result

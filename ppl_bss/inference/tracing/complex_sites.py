@@ -5,12 +5,19 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
+from torch import Tensor
 
 from ppl_bss.inference.complex_normal import ComplexNormal, real_pairs
+from ppl_bss.inference.layout import COMPLEX
+
+
+def stored_form(value: Tensor) -> Tensor:
+    """A real tensor as it is, and a complex one as its pairs."""
+    return real_pairs(value) if value.is_complex() else value
 
 
 def site_dtype(message: dict[str, Any]) -> str:
-    return "complex128" if "complex_fn" in message else "float64"
+    return COMPLEX if "complex_fn" in message else "float64"
 
 
 def _paired(law: Any) -> Any:

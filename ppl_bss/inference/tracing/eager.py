@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ppl_bss.inference.graph import Node
 from ppl_bss.inference.tracing import densities
+from ppl_bss.inference.tracing.complex_sites import site_dtype, stored_form
 from ppl_bss.inference.tracing.modes import Unified
 from ppl_bss.inference.tracing.recorder import ModelError, calling, check_guide_sites, check_state, dtype_name
 from ppl_bss.inference.tracing.trace import Site, StateValue, Trace
@@ -42,8 +43,9 @@ class EagerRun(Messenger):
         check_guide_sites(self._proposals, {site.name for site in self.trace.sites})
         check_state(state, self.width)
         for name, value in state.items():
+            stored = stored_form(value)
             self.trace.state[name] = StateValue(
-                tuple(value.shape[1:]), dtype_name(value), self._supply(value)
+                tuple(stored.shape[1:]), dtype_name(value), self._supply(stored)
             )
 
     def _propose(self, method: Any, state: SMCState, args: Any, kwargs: Any, missing: bool) -> None:
@@ -93,6 +95,7 @@ class EagerRun(Messenger):
             value = value.expand(self.width, *[1] * self.max_plate_nesting, *value.shape)
         shape = densities.reported_shape(message, value, self.max_plate_nesting)
         (density,) = self._supply(weight)
+        nodes, dtype = self._supply(value), site_dtype(message)
         self.trace.sites.append(
-            Site(name, name, "deterministic", family, shape, self._supply(value), log_prob=density)
+            Site(name, name, "deterministic", family, shape, nodes, log_prob=density, dtype=dtype)
         )

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ppl_bss.inference.tracing.complex_ops import involves_complex, lower
 from ppl_bss.inference.tracing.opaque import record_call
 from ppl_bss.inference.tracing.rewrites import REWRITES
 from ppl_bss.inference.tracing.rules import RULES, cast
@@ -89,6 +90,7 @@ class Unified(TorchDispatchMode):
             if not isinstance(value, Tensor) or value is target:
                 return value
             wanted = dtype if value.is_floating_point() else value.dtype
+            wanted = dtype.to_complex() if value.is_complex() else wanted
             return (
                 value if (value.device, value.dtype) == (self.device, wanted) else self.convert(value, wanted)
             )
@@ -142,6 +144,9 @@ class Tracer(Unified):
         with self.noting_failure():
             if random and not self._sampling:
                 raise Untraceable("it draws random numbers outside pyro.sample")
+            if involves_complex(name, args, kwargs):
+                with self:
+                    return lower(operator, args, kwargs, _target(operator, args, kwargs))
             result = self._rewritten(operator, args, kwargs, random)
             return self._by_rule(operator, args, kwargs, random) if result is None else result
 

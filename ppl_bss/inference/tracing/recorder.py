@@ -16,9 +16,10 @@ from torch import Tensor
 
 from ppl_bss.inference.arguments import Arguments
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.layout import Key
+from ppl_bss.inference.layout import COMPLEX, Key
 from ppl_bss.inference.seeding import seeded_global_generator
 from ppl_bss.inference.tracing import densities
+from ppl_bss.inference.tracing.complex_sites import RealPairs, site_dtype, stored_form
 from ppl_bss.inference.tracing.densities import Law
 from ppl_bss.inference.tracing.modes import EscapeWatch, Tracer, Unified
 from ppl_bss.inference.tracing.shadow import Codes
@@ -48,6 +49,7 @@ def calling(
             with (
                 pyro.poutine.block(),
                 handler,
+                RealPairs(),
                 pyro.plate("particles", width, dim=-1 - max_plate_nesting),
                 mode,
             ):
@@ -70,6 +72,8 @@ def check_state(state: SMCState, width: int) -> None:
 
 
 def dtype_name(tensor: Tensor) -> str:
+    if tensor.is_complex():
+        return COMPLEX
     return "float64" if tensor.is_floating_point() else str(tensor.dtype).removeprefix("torch.")
 
 
@@ -88,12 +92,14 @@ class Recorder(Messenger):
         shadows, trace = self.shadows, self.trace
         state = SMCState(self.width)
         for key, example in state_examples.items():
-            leaves = [trace.element(key, position) for position in range(example[0].numel())]
-            state[key.name] = self.tracer.own(shadows.write(example, shadows.spread(leaves, example.shape)))
+            stored = stored_form(example)
+            leaves = [trace.element(key, position) for position in range(stored[0].numel())]
+            state[key.name] = self.tracer.own(shadows.write(example, shadows.spread(leaves, stored.shape)))
         tensors, offset = [], 0
         for example in arguments.first_step(0, self.tracer.device, self.tracer.dtype):
-            leaves = [self.graph.leaf("data", offset + position) for position in range(example.numel())]
-            codes = np.array(leaves, dtype=np.int64).reshape(example.shape) * shadows.span
+            stored = stored_form(example)
+            leaves = [self.graph.leaf("data", offset + position) for position in range(stored.numel())]
+            codes = np.array(leaves, dtype=np.int64).reshape(stored.shape) * shadows.span
             tensors.append(self.tracer.own(shadows.write(example, codes)))
             offset += len(leaves)
         args, kwargs = arguments.assemble(tensors)
@@ -106,7 +112,9 @@ class Recorder(Messenger):
         check_guide_sites(self.guided, {site.name for site in trace.sites if site.role == "latent"})
         check_state(state, self.width)
         for name, value in state.items():
-            trace.state[name] = StateValue(tuple(value.shape[1:]), dtype_name(value), self._nodes(value))
+            trace.state[name] = StateValue(
+                tuple(stored_form(value).shape[1:]), dtype_name(value), self._nodes(value)
+            )
 
     def _nodes(self, tensor: Tensor) -> tuple[Node, ...]:
         return self.shadows.nodes(self.shadows.read(tensor))
@@ -139,7 +147,7 @@ class Recorder(Messenger):
 
     def _site(self, message: dict[str, Any]) -> Site:
         name, law = message["name"], densities.unwrap(message)
-        blank = Site(name, name, "latent", type(law.base).__name__, (), ())
+        blank = Site(name, name, "latent", type(law.base).__name__, (), (), dtype=site_dtype(message))
         observed = message["value"] is not None
         if observed:
             message["value"] = torch.as_tensor(message["value"])

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ppl_bss.inference.graph import Graph, Node
+from ppl_bss.inference.graph import MINUS_ONE, Graph, Node
 from ppl_bss.inference.tracing.trace import Untraceable
 
 Codes = NDArray[np.int64]
@@ -44,19 +44,24 @@ class Shadows:
         return isinstance(value, Tensor) and storage_id(value) in self._stores
 
     def read(self, value: Tensor | float) -> Codes:
+        """A complex tensor has one more axis, for its real and imaginary parts."""
+        if isinstance(value, Tensor) and value.is_complex():
+            pairs = self.read(torch.view_as_real(value.conj() if value.is_conj() else value))
+            return np.stack([pairs[..., 0], self._negated(pairs[..., 1])], -1) if value.is_conj() else pairs
         if isinstance(value, Tensor) and self.has(value):
-            return self._view(value)
+            return self._negated(self._view(value)) if value.is_neg() else self._view(value)
         numbers = to_numpy(value) if isinstance(value, Tensor) else np.asarray(value)
-        if np.iscomplexobj(numbers):
-            raise Untraceable("it uses complex numbers")
         distinct, inverse = np.unique(numbers, return_inverse=True)
         nodes = np.array([self.graph.constant(number) for number in distinct.tolist()], dtype=np.int64)
         return (nodes[inverse.ravel()] * self.span).reshape(numbers.shape)
 
     def write(self, tensor: Tensor, codes: Codes, *, fresh: bool = True) -> Tensor:
         """Shadows `tensor`. Unless it is `fresh`, the rest of its storage keeps its present values."""
+        if tensor.is_conj() or tensor.is_neg():
+            raise Untraceable("it writes into the conjugate of a tensor")
         if tensor.is_complex():
-            raise Untraceable("it uses complex numbers")
+            self.write(torch.view_as_real(tensor), codes, fresh=fresh)
+            return tensor
         if not self.has(tensor):
             with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
                 size = tensor.untyped_storage().nbytes() // tensor.element_size()
@@ -65,6 +70,9 @@ class Shadows:
             self._stores[storage_id(tensor)] = (tensor, store)
         self._view(tensor)[...] = codes
         return tensor
+
+    def _negated(self, codes: Codes) -> Codes:
+        return self.map(lambda node: self.graph.mul(MINUS_ONE, node), codes)
 
     def _view(self, tensor: Tensor) -> Codes:
         owner, store = self._stores[storage_id(tensor)]

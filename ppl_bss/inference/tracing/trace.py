@@ -43,6 +43,7 @@ class Site:
     valid: Node = ONE
     guide_draw: tuple[Node, ...] | None = None
     replicates: str | None = None
+    dtype: str = "float64"
 
 
 class StateValue(NamedTuple):
