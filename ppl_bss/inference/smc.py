@@ -174,7 +174,7 @@ class SMC:
         return state
 
     def state_mean(self, key: Hashable) -> Tensor:
-        """The filtering mean of one entry of the state now, over particles and chains, with any batch first."""
+        """The present mean of one entry of the state, over particles and chains, with any batch first."""
         particles, settings = self._filtering.particles, self._settings
         values = model_state(particles)[key].unflatten(0, (settings.members, -1))
         weights = particles.log_weights.exp().reshape(settings.members, -1) / settings.chains
