@@ -69,15 +69,20 @@ def read(name_or_path: str | os.PathLike[str], folder: Folder) -> dict[str, Any]
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
         raise ConfigError(f"{path} cannot be read as TOML: {error}") from None
-    version = table.pop("version", 1)
+    return without_version(table, path)
+
+
+def without_version(table: Mapping[str, Any], origin: object) -> dict[str, Any]:
+    """The other keys of `table`, once its version is known to be one that this package reads."""
+    version = table.get("version", 1)
     if type(version) is not int or version < 1:
-        raise ConfigError(f"{path}: version must be a positive whole number, not {version!r}.")
+        raise ConfigError(f"{origin}: version must be a positive whole number, not {version!r}.")
     if version > FORMAT_VERSION:
         raise ConfigError(
-            f"{path} has format version {version}, but this ppl-bss reads up to {FORMAT_VERSION}. "
+            f"{origin} has format version {version}, but this ppl-bss reads up to {FORMAT_VERSION}. "
             "Upgrade ppl-bss."
         )
-    return table
+    return {key: value for key, value in table.items() if key != "version"}
 
 
 def override(

@@ -19,7 +19,7 @@ from ppl_bss.cli._common import print_json, say
 __all__ = ["main"]
 
 # Each name is a module of this package and the function in it.
-COMMANDS: tuple[str, ...] = ("score",)
+COMMANDS: tuple[str, ...] = ("demo", "separate", "score", "simulate", "explain")
 
 
 def _show_version(wanted: bool) -> None:
@@ -55,7 +55,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            _build_app()(list(arguments), prog_name="ppl-bss")
+            _build_app()(list(arguments), prog_name="ppl-bss", obj=list(arguments))
     except SystemExit as stop:
         return int(stop.code or 0)
     except Exception as error:

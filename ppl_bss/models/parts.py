@@ -132,7 +132,7 @@ class TVARSource:
 
     def _step_coefficients(self, state: State, covariates: Covariates) -> Tensor:
         process = self.coefficients
-        silent = self.silence and self.silence.dynamics
+        silent = self.silence.dynamics if self.silence else None
         if silent is None or not isinstance(process, GaussMarkov) or process.dynamics is None:
             return process.step(state, covariates)
         sounding, previous = process.dynamics, state[process.name]
@@ -165,13 +165,17 @@ class FIRChannel:
     def init(self, state: State) -> None:
         self.coefficients.init(state)
 
-    def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
+    def filters(self, state: State, covariates: Covariates) -> Tensor:
+        """Advances the coefficients, and returns them with the fixed taps in place."""
         filters = self.coefficients.step(state, covariates)
         if self.free is not None:
             filters = filters * constant(self.free)
         if self.fixed is not None:
             filters = filters + constant(self.fixed)
-        return (filters * window[..., None, :, :]).sum(-1).sum(-1)
+        return filters
+
+    def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
+        return (self.filters(state, covariates) * window[..., None, :, :]).sum(-1).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,15 @@ from .source_channel import SourceChannelModel
 # A family has `build()`. A part has `build(num_sources, num_sensors)`.
 FAMILIES = {
     "source-channel": "ppl_bss.models.schema:SourceChannelSpec",
+    "room": "ppl_bss.models.room:RoomSpec",
 }
 SOURCES = {
     "tvar": "ppl_bss.models.part_specs:TVARSourceSpec",
+    "speech": "ppl_bss.models.speech:SpeechSourceSpec",
 }
 CHANNELS = {
     "fir": "ppl_bss.models.part_specs:FIRChannelSpec",
+    "speech": "ppl_bss.models.speech:SpeechChannelSpec",
 }
 NOISES = {
     "white": "ppl_bss.models.part_specs:WhiteNoiseSpec",
@@ -69,7 +72,7 @@ def load(name_or_path: str | os.PathLike[str] | Mapping[str, Any], /, **override
     """
     table: Mapping[str, Any]
     if isinstance(name_or_path, Mapping):
-        table, origin = name_or_path, "model"
+        table, origin = _config.without_version(name_or_path, "model"), "model"
     else:
         table, origin = _config.read(name_or_path, "models"), str(name_or_path)
     try:

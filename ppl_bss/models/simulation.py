@@ -8,7 +8,7 @@ from typing import Any
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_factor
+from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 
 MAX_REDRAWS = 10_000
@@ -38,7 +38,7 @@ class _Recorder(Messenger):
         )
 
     def _pyro_post_sample(self, msg: dict[str, Any]) -> None:
-        if not site_is_factor(msg) and msg["name"] != "trials":
+        if not site_is_factor(msg) and not site_is_subsample(msg):
             self.values[msg["name"]].append(msg["value"].expand(msg["fn"].shape()))
 
 
@@ -56,12 +56,18 @@ def own_generator_in_float64(seed: int) -> Iterator[None]:
 
 
 def simulate(
-    model: Any, steps: int, seed: int = 0, *, trials: int | None = None, covariates: Sequence[Any] = ()
+    model: Any,
+    steps: int,
+    seed: int = 0,
+    *,
+    trials: int | None = None,
+    covariates: Sequence[Any] = (),
+    max_plate_nesting: int = 0,
 ) -> dict[str, Tensor]:
     """Every site of one run, in float64: step sites as (steps, ...), and initial sites such as "h0".
 
     With `trials`, that many independent runs are drawn at once, on a new first axis. Each covariate is
-    (steps, ...).
+    (steps, ...). `max_plate_nesting` is the most plates that the model nests.
     """
     if steps < 1 or (trials is not None and trials < 1):
         raise ValueError(f"steps and trials must be at least 1, not {steps} and {trials}.")
@@ -71,9 +77,9 @@ def simulate(
     state: dict[str, Tensor] = {}
     start, run = _Recorder(), _Recorder()
     with own_generator_in_float64(seed), pyro.poutine.block(), pyro.validation_enabled(False):
-        with start, pyro.plate("trials", trials or 1, dim=-1):
+        with start, pyro.plate("trials", trials or 1, dim=-1 - max_plate_nesting):
             model.init(state)
-        with run, pyro.plate("trials", trials or 1, dim=-1):
+        with run, pyro.plate("trials", trials or 1, dim=-1 - max_plate_nesting):
             for step in range(steps):
                 model.step(state, None, *(covariate[step] for covariate in inputs))
     sites = {name: values[0] for name, values in start.values.items()}

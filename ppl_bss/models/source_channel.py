@@ -75,6 +75,11 @@ class SourceChannelModel:
         clean = self.channel.step(state, window[..., : self.channel.taps], inputs)
         return self.noise.step(state, clean, y, inputs)
 
+    def example_arguments(self) -> list[Tensor]:
+        """Stand-ins for one step's `y` and covariates, for `SMC.explain`."""
+        shapes = {node.name: node.shape for node in _nodes(self) if isinstance(node, Given)}
+        return [torch.ones(self.num_sensors), *(torch.ones(shapes.get(name, ())) for name in self.covariates)]
+
     def simulate(
         self, steps: int, seed: int = 0, *, trials: int | None = None, **covariates: Any
     ) -> dict[str, Tensor]:
@@ -91,7 +96,7 @@ class SourceChannelModel:
 
     def replace(self, **parts: Any) -> "SourceChannelModel":
         """A copy with other parts, such as `model.replace(noise=my_noise)`."""
-        return dataclasses.replace(self, **{"spec": None, **parts})
+        return dataclasses.replace(self, spec=None, **parts)
 
     def starting_from(self, values: Mapping[str, Any], std: Any = 0.0) -> "SourceChannelModel":
         """A copy whose Gaussian initial sites ("a0", "h0", "s0", ...) are centred on those in `values`.
@@ -133,6 +138,13 @@ class SourceChannelModel:
             return Given(node.name, node.shape) if getattr(node, "name", None) in names else node
 
         return _rebuild(self, supply).replace()
+
+
+def images(run: Mapping[str, Tensor]) -> Tensor:
+    """Each source of a simulation as each sensor hears it, (steps, sensors, sources)."""
+    taps = run["h"].shape[-1]
+    history = torch.cat([run["s0"][:, : taps - 1].flip(-1).T, run["s"]])
+    return (run["h"] * history.unfold(0, taps, 1).flip(-1)[:, None]).sum(-1)
 
 
 def _children(node: Any) -> dict[str, Any]:
