@@ -72,7 +72,8 @@ class Layout:
         for block in self.blocks:
             active = [row for row in block if self.owners[row][0].kind == "state"]
             pairs = [(row, other) for row in block for other in active if other <= row]
-            members, cohorts = set(block) - set(active), defaultdict(set)
+            members = set(block) - set(active)
+            cohorts: dict[int, set[int]] = defaultdict(set)
             for entry in self.entries:
                 cohorts[entry.key.age] |= members.intersection(entry.rows)
             for cohort in map(sorted, cohorts.values()):

@@ -156,7 +156,8 @@ class Planner:
         settings, size = self.settings, self.settings.num_particles
         if settings.batch:
             raise ModelError(f"batch= needs a model that can be traced, but {reason}.")
-        snapshot, state, runs = self.snapshot(), model_state(particles), []
+        snapshot, state = self.snapshot(), model_state(particles)
+        runs: list[EagerRun] = []
         if snapshot.iterator and settings.chains > 1:
             raise ModelError(f"Several chains cannot share {snapshot.iterator}, which is an iterator.")
         for chain in range(settings.chains):
@@ -208,19 +209,22 @@ def _escapes_resampling(path: str) -> ModelError:
 
 
 def _examples(particles: Particles, width: int) -> dict[Key, Tensor]:
-    """Copies of the heaviest particle, moved off any mean of zero, for a traced model to compute on."""
+    """The heaviest particles, for a traced model to compute on.
+
+    Integrated-out values are spread about their means, so that a number which slipped out of the trace
+    would differ between particles and be caught.
+    """
     layout = particles.layout
     if particles.values.is_meta:
-        column = torch.ones(len(particles.values), 1, 1, dtype=torch.float64, device="cpu")
+        values = torch.ones(len(particles.values), 1, width, dtype=torch.float64, device="cpu")
     else:
-        column = particles.values[:, :1, int(particles.log_weights[0].argmax()), None].to(
-            "cpu", torch.float64
-        )
-    values = (
-        column + 0.1 * column[[layout.covariance_row(row, row) for row in range(len(column))]].abs().sqrt()
-    )
-    copies = Particles(layout, values.expand(-1, 1, width), values.new_empty(1, width))
-    return {Key("state", name): value.contiguous() for name, value in model_state(copies).items()}
+        alive = particles.log_weights[0].argsort(descending=True)[: particles.log_weights[0].isfinite().sum()]
+        values = particles.values[:, :1, alive.repeat(width)[:width] if len(alive) < width else alive[:width]]
+        values = values.to("cpu", torch.float64)
+    spreads = values[[layout.covariance_row(row, row) for row in range(len(values))]].abs().sqrt()
+    values = values + spreads * torch.linspace(0.01, 0.1, width, device="cpu")
+    examples = model_state(Particles(layout, values, values.new_empty(1, width)))
+    return {Key("state", name): value.contiguous() for name, value in examples.items()}
 
 
 def _without_step_numbers(trace: Trace) -> Trace:

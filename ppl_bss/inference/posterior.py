@@ -216,8 +216,8 @@ class Posterior:
                 f"Site {site!r} changes shape between steps; read it from each step's own result."
             )
         if len(parts) > 1:
-            steps, means, variances = zip(*parts, strict=True)
-            parts[:] = [Moments(np.concatenate(steps), torch.cat(means), torch.cat(variances))]
+            times, means, variances = zip(*parts, strict=True)
+            parts[:] = [Moments(np.concatenate(times), torch.cat(means), torch.cat(variances))]
         return parts[0]
 
     def _variance(self, series: Moments, by_chain: bool) -> Tensor:

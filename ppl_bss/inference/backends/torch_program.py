@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,10 @@ def _dot(operands: Tensor, out: Tensor) -> None:
         torch.mul(operands[0], operands[1], out=out)
     else:
         torch.sum(operands[::2] * operands[1::2], 0, out=out)
+
+
+def _call(call: Callable[[Tensor], Tensor], operands: Tensor, out: Tensor) -> None:
+    out.copy_(call(operands[:, 0]))
 
 
 def _kernel(op: str) -> Callable[[Tensor, Tensor], Any]:
@@ -63,9 +68,7 @@ class TorchProgram:
                 operands = [[register[args[position]] for args in padded] for position in range(arity)]
                 rows = self._allocate(call.size if op == "call" else len(nodes))
                 register |= dict(zip(nodes, range(rows.start, rows.stop), strict=False))
-                kernel = _KERNELS.get(op) or (
-                    lambda operands, out, call=call: out.copy_(call(operands[:, 0]))
-                )
+                kernel = _KERNELS.get(op) or partial(_call, call)
                 self._stages.append(_Stage(kernel, torch.tensor(operands, device=like.device), rows))
         self._outputs = torch.tensor([register[node] for node in program.outputs], device=like.device)
         self._constants = torch.tensor(program.constants, dtype=torch.float64, device="cpu").to(like)

@@ -177,7 +177,7 @@ class Replay:
             pairs = zip(args[::2], args[1::2], strict=True)
             return combine(graph, [term for left, right in pairs for term in self._product(left, right)])
         if op == "where":
-            return choose(graph, *_numbers(args[:1]), args[1], args[2])
+            return choose(graph, _numbers(args[:1])[0], args[1], args[2])
         if op == "div" and isinstance(args[0], Form):
             return combine(graph, [(graph.apply("div", ONE, *_numbers(args[1:])), args[0])])
         if op in ("call", "result"):

@@ -55,7 +55,8 @@ def make_plan(
     data = [graph.leaf("data", column) for column in range(num_data)]
     replay = Replay(graph, analysis, carry, layout, rows, data, torch.finfo(settings.dtype).eps)
 
-    predicted_entries, predicted_rows = [], []
+    predicted_entries: list[Entry] = []
+    predicted_rows: list[Node] = []
     for key, (site, nodes) in (forecasts(replay.fork()) if predicting else {}).items():
         start = len(carry.cells) + len(predicted_rows)
         predicted_entries.append(Entry(key, site.shape, "float64", tuple(range(start, start + len(nodes)))))

@@ -25,6 +25,11 @@ class Program:
         for node in live:
             if not graph.args[node]:
                 leaves[graph.ops[node]].append(node)
+        # In order of use, since the order in which constants were made depends on their values.
+        used = dict.fromkeys(
+            [0, 1, 2, *(arg for node in self.computed for arg in graph.args[node]), *outputs]
+        )
+        leaves["constant"] = [node for node in used if node in graph.constants]
         noises = sorted(leaves["noise"], key=lambda node: NOISE_KINDS.index(graph.payloads[node][0]))
         self.constants = [graph.constants[node] for node in leaves["constant"]]
         # For each kind: the gamma shape and, for supplied numbers, the column of each noise row.

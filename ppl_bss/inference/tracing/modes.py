@@ -78,6 +78,12 @@ class Unified(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        # Inside a rewrite or under inference_mode, operators such as `to` and `reshape` arrive whole. They
+        # are marked as views, but may copy.
+        with self:
+            result = operator.decompose(*args, **kwargs)
+        if result is not NotImplemented:
+            return result
         if _is_view(operator):
             result = operator(*args, **kwargs)
             return self.own(result) if _name(operator) == "lift_fresh" else result
@@ -159,8 +165,7 @@ class Tracer(Unified):
             elif name.removesuffix("_") in REWRITES:
                 result = REWRITES[name.removesuffix("_")](*args, **options)
             else:
-                result = operator.decompose(*args, **kwargs)
-                return None if result is NotImplemented else result
+                result = None
             if result is None:
                 return None
             if target is not None:

@@ -169,6 +169,8 @@ class Recorder(Messenger):
         value = message["value"]
         missing_allowed = not self.shadows.per_particle(value)
         shape = law.base.batch_shape + law.base.event_shape
+        if missing_allowed and not self.shadows.is_constant(value):
+            _check_observation_shape(blank.name, value, shape, message["fn"].event_dim)
         if not _is_gaussian(law) or np.broadcast_shapes(value.shape, shape) != shape:
             (density,) = self._nodes(
                 densities.log_prob(law, value, self.width, missing_allowed=missing_allowed)
@@ -235,6 +237,21 @@ class Recorder(Messenger):
     def raise_failure(self) -> None:
         if self.tracer.failure is not None:
             raise Untraceable(str(self.tracer.failure))
+
+
+def _check_observation_shape(name: str, value: Tensor, shape: tuple[int, ...], event_dim: int) -> None:
+    """Broadcasting would hide data of the wrong shape: one sensor for several, or sensors for particles."""
+    found = tuple(value.shape)
+    if len(found) == len(shape) and (found[0] == 1 or value.stride(0) == 0):
+        found = found[1:]
+    padded = (1,) * (len(shape) - 1 - len(found)) + found
+    plates = len(padded) - event_dim
+    fits = len(padded) == len(shape) - 1 and padded[plates:] == tuple(shape[plates + 1 :])
+    if not fits and not (len(found) == len(shape) and found[0] == shape[0]):
+        raise ModelError(
+            f"Site {name!r} has shape {tuple(shape[1:])}, but its observation has shape {found}. "
+            "Data run over time first, and sites need .to_event() or pyro.plate for their own dimensions."
+        )
 
 
 def _is_gaussian(law: Law) -> bool:

@@ -57,17 +57,20 @@ def advance(
     tiles = -(-lanes // WIDTH)
     source_lanes = np.minimum(np.arange(tiles * WIDTH), lanes - 1)
     buffers = Buffers(
-        *(_aligned(tiles, num_rows, WIDTH) for _ in range(2)),
-        *(_aligned((tiles + 1) * WIDTH) for _ in range(3)),
-        source_lanes // count,
-        *(
-            _aligned(rows, WIDTH)
-            for rows in (inputs.data.shape[-1], plan.program.num_noises, kernel.scratch_rows)
-        ),
-        np.array(plan.program.constants),
-        _aligned(2 * WIDTH * len(readout.mean_rows)),
-        *np.zeros((2, count), dtype=np.int64),
-        np.zeros((2, count)),
+        state=_aligned(tiles, num_rows, WIDTH),
+        spare=_aligned(tiles, num_rows, WIDTH),
+        log_weights=_aligned((tiles + 1) * WIDTH),
+        weights=_aligned((tiles + 1) * WIDTH),
+        increments=_aligned((tiles + 1) * WIDTH),
+        filter_of=source_lanes // count,
+        data=_aligned(inputs.data.shape[-1], WIDTH),
+        noise=_aligned(plan.program.num_noises, WIDTH),
+        scratch=_aligned(kernel.scratch_rows, WIDTH),
+        constants=np.array(plan.program.constants),
+        sums=_aligned(2 * WIDTH * len(readout.mean_rows)),
+        counts=np.zeros(count, dtype=np.int64),
+        found=np.zeros(count, dtype=np.int64),
+        work=np.zeros((2, count)),
     )
     values = particles.values.numpy().reshape(num_rows, lanes)
     buffers.state[:] = values.take(source_lanes, 1).reshape(num_rows, tiles, WIDTH).swapaxes(0, 1)
@@ -82,8 +85,8 @@ def advance(
         float(settings.resample_below),
         buffers,
         Rows(pairs[:split], pairs[split:], readout.snapshot_rows),
-        Inputs(*map(np.ascontiguousarray, arrays)),
-        Record(*(field.numpy() for field in record)),
+        Inputs._make(map(np.ascontiguousarray, arrays)),
+        Record._make(field.numpy() for field in record),
     )
     state = buffers.spare if done % 2 else buffers.state
     values = state.swapaxes(0, 1).reshape(num_rows, -1)[:, :lanes].reshape(num_rows, filters, count)

@@ -23,7 +23,7 @@ inner = njit(nogil=True, error_model="numpy", _nrt=False)
 
 
 @inner
-def _address(array: Array) -> int:
+def _address(array: Array) -> Any:
     return np.int64(array.ctypes.data)
 
 
