@@ -31,6 +31,7 @@ class Options:
     lag: int | None = None
     chains: int | None = None
     backend: str = "auto"
+    keep_extremes: bool = False
 
 
 @dataclass(frozen=True)

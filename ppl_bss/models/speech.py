@@ -1,0 +1,124 @@
+"""Parts of the `speech` model: coefficients and variances that stay near centres.
+
+By itself the model draws the centres too. `separate` replaces them by covariates from acquisition, with
+`model.given(*CENTRES)`, so that a handful of particles explore only what acquisition left open.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+from pydantic import NonNegativeFloat, PositiveFloat
+from torch import Tensor
+
+from .._config import Spec
+from .part_specs import FIRChannelSpec, TVARSourceSpec
+from .parts import FIRChannel, TVARSource
+from .processes import PINNED_STD, Covariates, Known, Process, State, constant, gaussian_start
+
+CENTRES = ("a_centre", "source_var_centre", "h_centre", "h_spread", "noise_var")
+"""The processes that acquisition supplies."""
+
+
+@dataclass(frozen=True, eq=False)
+class Around:
+    """`centre` plus a deviation of standard deviation `spread`, which keeps `decay` of itself each step."""
+
+    name: str
+    centre: Process
+    spread: Process
+    decay: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.centre.shape
+
+    def init(self, state: State) -> None:
+        self.centre.init(state)
+        self.spread.init(state)
+        zeros = np.zeros(self.shape)
+        state[f"{self.name}_deviation"] = gaussian_start(f"{self.name}_deviation", zeros, zeros)
+
+    def step(self, state: State, covariates: Covariates) -> Tensor:
+        centre = self.centre.step(state, covariates)
+        mean = centre + constant(self.decay) * state[f"{self.name}_deviation"]
+        scale = self.spread.step(state, covariates) * constant(np.sqrt(1 - self.decay**2)) + PINNED_STD
+        value = pyro.sample(self.name, dist.Normal(mean, scale).to_event(len(self.shape)))
+        state[f"{self.name}_deviation"] = value - centre
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Modulated:
+    """The variance `centre` times the exponential of `log_gain`."""
+
+    name: str
+    centre: Process
+    log_gain: Process
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.centre.shape
+
+    def init(self, state: State) -> None:
+        self.centre.init(state)
+        self.log_gain.init(state)
+
+    def step(self, state: State, covariates: Covariates) -> Tensor:
+        variance = self.centre.step(state, covariates) * self.log_gain.step(state, covariates).exp()
+        return pyro.deterministic(self.name, variance, event_dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class ImagingChannel(FIRChannel):
+    """Also reports the site "image", (sources,): each source as the sensor `reference` hears it.
+
+    Unlike "s", an image does not change when a source and its filters trade sign, scale or delay.
+    """
+
+    reference: int = 0
+
+    def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
+        images = (self.filters(state, covariates) * window[..., None, :, :]).sum(-1)
+        pyro.deterministic("image", images[..., self.reference, :], event_dim=1)
+        return images.sum(-1)
+
+
+class DeviationSpec(Spec):
+    """A standard deviation about the centre, and the steps over which a deviation fades by 1/e."""
+
+    spread: NonNegativeFloat
+    memory: PositiveFloat
+
+    def around(self, name: str, centre: Process) -> Around:
+        spread = Known(f"{name}_spread", np.full(centre.shape, self.spread))
+        return Around(name, centre, spread, float(np.exp(-1 / self.memory)))
+
+
+class SpeechSourceSpec(TVARSourceSpec):
+    kind: Literal["speech"] = "speech"  # type: ignore[assignment]
+    coefficient_deviation: DeviationSpec = DeviationSpec(spread=0.001, memory=100)
+    gain_deviation: DeviationSpec = DeviationSpec(spread=0.2, memory=20)
+
+    def build(self, num_sources: int, num_sensors: int) -> TVARSource:
+        source = super().build(num_sources, num_sensors)
+        centre = replace(source.coefficients, name="a_centre")  # type: ignore[type-var]
+        level = self.variance.build("source_var_centre", "source.variance", num_sources)
+        log_gain = self.gain_deviation.around("log_gain", Known("log_gain_centre", np.zeros(num_sources)))
+        return replace(
+            source,
+            coefficients=self.coefficient_deviation.around("a", centre),
+            variance=Modulated("source_var", level, log_gain),
+        )
+
+
+class SpeechChannelSpec(FIRChannelSpec):
+    kind: Literal["speech"] = "speech"  # type: ignore[assignment]
+    deviation: DeviationSpec = DeviationSpec(spread=0.001, memory=100)
+
+    def build(self, num_sources: int, num_sensors: int) -> FIRChannel:
+        channel = super().build(num_sources, num_sensors)
+        centre = replace(channel.coefficients, name="h_centre")  # type: ignore[type-var]
+        return ImagingChannel(self.deviation.around("h", centre), channel.free, channel.fixed)

@@ -1,0 +1,194 @@
+"""From an excerpt of a recording to a start for the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl_bss.separation.acquisition import doubts, variances
+from ppl_bss.separation.acquisition.counting import count_sources, noise_floors
+from ppl_bss.separation.acquisition.filters import Fit, Motion, fit_channel, steering_of
+from ppl_bss.separation.acquisition.iva import whitening
+from ppl_bss.separation.acquisition.search import Search
+from ppl_bss.separation.acquisition.spectra import power, smooth
+from ppl_bss.separation.acquisition.tracking import (
+    KNOT_FRAMES,
+    LEAST_STEP,
+    STRETCH_KNOTS,
+    USUAL_STEP,
+    Tracker,
+    line,
+)
+from ppl_bss.separation.acquisition.whittle import Frames, SourcePosterior
+
+AUDIO_RATE = 4000
+"""From this rate up, a recording is taken for sound."""
+
+_SEARCH_FRAMES = 256
+"""The starts are compared on this many frames at most."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """What acquisition found, for the excerpt divided by `sensor_scale` (sensors,).
+
+    That scaling gives every sensor the same noise, `frames.noise`. The tracker's path spans the excerpt;
+    a still channel is one knot, at its end.
+    """
+
+    sensor_scale: np.ndarray
+    frames: Frames
+    tracker: Tracker
+    sources: SourcePosterior
+    doubts: list[str]
+
+
+def acquire(
+    excerpt: np.ndarray,
+    num_sources: int | None,
+    frame: int,
+    *,
+    starts: int = 4,
+    seed: int = 0,
+    taps: int | None = None,
+    noise: float | None = None,
+    step: float | None = None,
+    report: Callable[[int], None] = lambda percent: None,
+) -> Start:
+    """Acquires on `excerpt` (samples, sensors), which has a level near 1 and NaN where it is missing.
+
+    `noise` is a variance, and `step` the change of a source's filters from knot to knot, as a share of
+    their norm. Whatever is None comes from the data.
+    """
+    rng = np.random.default_rng(seed)
+    frames, scale = Frames.of(excerpt, frame), np.ones(excerpt.shape[1])
+    if noise is None:
+        frames, scale = _equalised(frames, scale, noise_floors(frames))
+    else:
+        frames = replace(frames, noise=max(noise, 1e-9))
+    num_sources = num_sources or count_sources(frames)
+
+    low = _stretches(frames, _SEARCH_FRAMES, num_sources)[0]
+    search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps)
+    search.start(starts, rng)
+    report(30)
+    moves = len(frames) >= 2 * KNOT_FRAMES and len(scale) > 1
+    moves = moves and (_moves(frames, search.best) if step is None else step > LEAST_STEP)
+    moving = _acquire_moving(frames, num_sources, taps, step, starts, rng) if moves else None
+    report(60)
+    if moving and (step or moving[0] > fit_channel(frames, search.best.channel, 3).score):
+        tracker, found = moving[1], []
+    else:
+        fit = fit_channel(frames, search.finish(starts // 2).channel, 4)
+        found = doubts.rivalry(search)
+        if noise is None and num_sources < len(scale):
+            frames, rescaled = _equalised(frames, scale, _residual_noise(frames, fit))
+            fit, scale = fit_channel(frames, fit.channel * (scale / rescaled)[:, None, None], 6), rescaled
+        tracker = Tracker.at(fit, 0, LEAST_STEP if step is None else step, learn=step is None)
+        tracker.first = round(len(frames) / KNOT_FRAMES)
+    sources = variances.settle(frames, steering_of(tracker.path, frames, KNOT_FRAMES))
+    report(100)
+    return Start(scale, frames, tracker, sources, doubts.misfit(frames, sources) or found)
+
+
+def choose_frame(excerpt: np.ndarray, rate: float | None, taps: int | None) -> int:
+    """32 ms for sound. For other signals, the length at which their spectra are sparsest."""
+    longest = 2 ** int(np.log2(max(len(excerpt) / 4, 16)))
+    if rate is not None and rate >= AUDIO_RATE:
+        frame = min(2 ** round(np.log2(0.032 * rate)), 512, longest)
+    else:
+        lengths = [length for length in (16, 32, 64, 128, 256) if length <= longest]
+        frame = min(lengths, key=lambda length: _code_length(Frames.of(excerpt, length)))
+    return max(frame, min(2 ** int(np.ceil(np.log2(12 * (taps or 1)))), longest))
+
+
+def _code_length(frames: Frames) -> float:
+    """The mean log variance of the principal components, when variances follow bins and frames closely."""
+    spectra = frames.spectra.swapaxes(0, 1)[..., 1:-1]
+    components = (whitening(spectra, spectra.shape[1], instantaneous=True) @ spectra).swapaxes(0, 1)
+    local = smooth(power(components), 2)
+    return float(np.log(local / local.mean() + 1e-6).mean())
+
+
+def _equalised(frames: Frames, scale: np.ndarray, noise: np.ndarray) -> tuple[Frames, np.ndarray]:
+    """Scales the sensors to one noise level, unless they differ by no more than its estimates do."""
+    common = float(np.exp(np.log(noise).mean()))
+    if noise.max() < 3 * noise.min():
+        return replace(frames, noise=float(np.sqrt(common * noise.min()))), scale
+    ratio = np.sqrt(noise / common)
+    return Frames(
+        frames.spectra / ratio[:, None, None].astype(np.float32), frames.trust, common
+    ), scale * ratio
+
+
+def _residual_noise(frames: Frames, fit: Fit) -> np.ndarray:
+    """Each sensor's noise: what the sources leave unexplained, over the share that they could not take."""
+    steering, sources = steering_of(fit.channel, frames, KNOT_FRAMES), fit.sources
+    taken = (
+        np.einsum("maft,abft,mbft->mft", steering, sources.covariance, steering.conj()).real
+        * frames.precision
+    )
+    weight = frames.precision**2 * (1 if frames.trust is None else frames.trust > 0.9)
+    left = (power(sources.residual) * weight).sum((1, 2)) + frames.noise * weight.max()
+    expected = (np.maximum(1 - taken, 0) * weight / frames.precision).sum(
+        (1, 2)
+    ) + frames.noise * weight.max()
+    # Variances that follow the data take up some of the noise; the factor is measured on known noise.
+    return np.maximum(1.2 * frames.noise * np.nan_to_num(left / expected, nan=1), 1e-9)
+
+
+def _stretches(frames: Frames, length: int, num_sources: int) -> list[int]:
+    """The first frames, on knots, of stretches of `length`, best first: where every source is loud."""
+
+    def activity(low: int) -> float:
+        spectra = frames.spectra[..., low : low + length].swapaxes(0, 1)
+        values = np.linalg.eigvalsh(spectra @ spectra.conj().mT / length)[:, -num_sources:]
+        return float(np.log1p(np.maximum(values, 0) / frames.noise).sum())
+
+    return sorted(range(0, max(len(frames) - length, 0) + 1, KNOT_FRAMES), key=activity, reverse=True)
+
+
+def _moves(frames: Frames, still: Fit) -> bool:
+    """Whether a channel with a few knots explains the excerpt much better than the still one."""
+    still = fit_channel(frames, still.channel, 3)
+    knots = min(len(frames) // (2 * KNOT_FRAMES), 2) + 2
+    motion = Motion(-(-len(frames) // (knots - 1)), line(frames, still.channel.shape[-1]).step_variance)
+    moving = fit_channel(frames, np.repeat(still.channel, knots, 0), 4, motion=motion)
+    return moving.score - still.score > _price(frames, moving.channel)
+
+
+def _price(frames: Frames, path: np.ndarray) -> float:
+    """Nats that a path must gain over a still channel: for its taps, and for the misfit it can absorb."""
+    return 2.0 * path[1:].size + 0.01 * frames.total_power.size
+
+
+def _acquire_moving(
+    frames: Frames,
+    num_sources: int,
+    taps: int | None,
+    step: float | None,
+    starts: int,
+    rng: np.random.Generator,
+) -> tuple[float, Tracker]:
+    """Searches short stretches, tracks back and forward from each, and keeps the path that scores best."""
+    length = STRETCH_KNOTS * KNOT_FRAMES
+    chosen: list[int] = []
+    for low in _stretches(frames, length, num_sources):
+        if all(abs(low - other) >= length for other in chosen):
+            chosen.append(low)
+    paths = []
+    for low in chosen[: max(starts // 2, 1)]:
+        stretch = frames[low : low + length]
+        search = Search(stretch, num_sources, taps, line(stretch, taps or 10))
+        search.start(max(starts - 1, 1), rng)
+        anchor = search.finish(starts // 4)
+        back = Tracker.at(anchor, 0, step or USUAL_STEP, learn=step is None).follow(frames[low::-1])
+        tracker = Tracker.at(anchor, 0, step or USUAL_STEP, learn=step is None)
+        tracker.path, tracker.spreads = back.path[::-1], back.spreads[::-1]
+        tracker.losses = [back.last - knot for knot in reversed(back.losses)]
+        tracker.follow(frames)
+        sources = variances.settle(frames, steering_of(tracker.path, frames, KNOT_FRAMES))
+        paths.append((variances.score(frames, sources) - _price(frames, tracker.path), tracker))
+    return max(paths, key=lambda found: found[0])

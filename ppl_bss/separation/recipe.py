@@ -1,0 +1,59 @@
+"""Inference recipes: the TOML files of inference/, which say how much work to do and of what kind."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from ppl_bss import _config
+from ppl_bss._config import Spec
+from ppl_bss.separation.demixers import DemixerSpec
+
+
+class AcquisitionSpec(Spec):
+    starts: PositiveInt = 4
+
+
+class StreamSpec(Spec):
+    """Lengths in half frames, which are 16 ms of audio. Together they set the latency."""
+
+    segment: Annotated[int, Field(ge=1, le=1024)] = 64
+    lookahead: Annotated[int, Field(ge=0, le=1024)] = 160
+
+
+class RoomSpec(Spec):
+    passes: PositiveInt = 2
+
+
+class Recipe(Spec):
+    """`passes` counts runs of the engine; each but the last re-centres the excitation variances."""
+
+    description: str = ""
+    particles: PositiveInt = 4
+    lag: NonNegativeInt = 24
+    chains: PositiveInt = 1
+    passes: PositiveInt = 1
+    resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+    ess_threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
+    acquisition: AcquisitionSpec = AcquisitionSpec()
+    stream: StreamSpec = StreamSpec()
+    room: RoomSpec = RoomSpec()
+    demixer: DemixerSpec | None = None
+
+
+def load(recipe: str | os.PathLike[str] | Mapping[str, Any] | Recipe, /, **overrides: Any) -> Recipe:
+    """The recipe of a name, a TOML path or a table. An override of None leaves the recipe's value."""
+    overrides = {key: value for key, value in overrides.items() if value is not None}
+    if isinstance(recipe, Recipe):
+        recipe = recipe.model_dump(exclude_unset=True)
+    if isinstance(recipe, Mapping):
+        return _config.validate(Recipe, _config.override(recipe, overrides, Recipe.model_fields), "recipe")
+    return _config.load(Recipe, recipe, "inference", overrides)
+
+
+def names() -> list[str]:
+    """The recipes that `load` knows by name."""
+    return list(_config.named_files("inference"))
