@@ -1,0 +1,67 @@
+"""The engine's runs of the room model: one filter for each band."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ppl_bss.inference import SMC, Posterior
+from ppl_bss.models.room import RoomModel
+from ppl_bss.separation.room.variances import Variances
+
+_DRAWS, _DRAW_EVERY = 50, 64
+
+
+def _time_first(values: np.ndarray) -> np.ndarray:
+    return np.moveaxis(values, -1, 0)
+
+
+def source_moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """The sources' mean and variance, each (bands, sources, frames)."""
+    return np.moveaxis(posterior.mean("s").numpy(), 0, -1), np.moveaxis(
+        posterior.variance("s").numpy(), 0, -1
+    )
+
+
+class BandFilters:
+    """Takes `outputs` (bands, outputs, frames), and `absent` (frames,) to mark frames that no sensor heard."""
+
+    def __init__(self, model: RoomModel, bands: int, particles: int, seed: int, backend: str) -> None:
+        options: dict[str, Any] = {"batch": bands, "seed": seed, "backend": backend, "moments": ["s"]}
+        still = replace(model, spec=model.spec.model_copy(update={"drift_seconds": 0.0}))
+        self._sources = model.num_sources
+        self._learner = SMC(model, None, particles, draws=0, **options)
+        self._smoother = SMC(still, None, particles, draws=_DRAWS, **options)
+
+    def begin(self) -> None:
+        self._learner.init()
+
+    def learn(self, outputs: np.ndarray, absent: np.ndarray, variances: Variances) -> Posterior:
+        """Filters the frames, and carries the taps' posterior on."""
+        return self._learner.feed(*self._series(outputs, absent, variances))
+
+    def taps(self) -> np.ndarray:
+        """The posterior mean (bands, sources, regressors) after the frames learned so far."""
+        return self._learner.state_mean("g").numpy()
+
+    def smooth(
+        self, past: np.ndarray, outputs: np.ndarray, absent: np.ndarray, variances: Variances
+    ) -> Posterior:
+        """Goes over learned frames again, with the taps at their latest mean. `past` is (bands, outputs, memory).
+
+        A source is linear in the taps, so for taps that hold still this gives its smoothed mean exactly.
+        """
+        self._smoother.init(past[..., ::-1].mT.copy(), self.taps())
+        return self._smoother.feed(*self._series(outputs, absent, variances), draw_every=_DRAW_EVERY)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._learner.state_dict()
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        self._learner.load_state_dict(stored)
+
+    def _series(self, outputs: np.ndarray, absent: np.ndarray, variances: Variances) -> list[np.ndarray]:
+        observed = np.where(absent, np.nan, outputs[:, : self._sources])
+        return [_time_first(values) for values in (observed, outputs, *variances)]

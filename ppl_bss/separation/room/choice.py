@@ -1,0 +1,84 @@
+"""Whether a recording needs the room model, and how many talkers it holds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ppl_bss.separation.acquisition.iva import auxiva, steering_vectors
+from ppl_bss.separation.acquisition.spectra import power
+from ppl_bss.separation.room import filterbank, gaps
+from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, fit_late, local_mean, local_variance
+from ppl_bss.separation.types import Options
+
+REVERBERANT_DB = 0.1
+"""Speech through short filters has next to no `late_gain`, and ordinary rooms give 0.4 dB and more."""
+
+_LOWEST_RATE, _SHORTEST_SECONDS = 4000, 1.0
+_HOP_SECONDS = 0.008
+_LAGS = np.array([4, 5, 6, 8, 10, 12])
+_BANDS = slice(8, 120, 3)  # 250 Hz to 3.7 kHz: above hum, and where any speech has energy
+_FOLD_FRAMES = 32
+_MOST_SENSORS = 4
+
+
+def choose(excerpt: np.ndarray, options: Options) -> tuple[bool, str]:
+    """Whether the room model suits `excerpt` (samples, sensors) better than the time-domain one, and why."""
+    rate, sensors = options.rate, excerpt.shape[1]
+    if rate is None or rate < _LOWEST_RATE:
+        return False, f"the recording is not audio: it has no sample rate of {_LOWEST_RATE} Hz or more"
+    if (options.num_sources or 1) > sensors:
+        return False, "there are more sources than sensors, which the room model cannot separate"
+    if len(excerpt) < _SHORTEST_SECONDS * rate:
+        return False, f"under {_SHORTEST_SECONDS:g} s of sound is too little to learn a room from"
+    gain = late_gain(excerpt, rate)
+    evidence = f"sound from 32 to 96 ms earlier predicts {gain:.2f} dB of held-out frames"
+    if gain >= REVERBERANT_DB:
+        return True, f"{evidence}, and {REVERBERANT_DB} dB or more means late reverberation"
+    return False, f"{evidence}, under the {REVERBERANT_DB} dB that would mean late reverberation"
+
+
+def late_gain(excerpt: np.ndarray, rate: float | None) -> float:
+    """The mean fall, in dB, of the local power of frames when what much earlier frames predict is removed.
+
+    Taps fitted to alternate quarter seconds are tried on the others, so that overfitting gains nothing.
+    """
+    hop = filterbank.hop_length(rate, _HOP_SECONDS)
+    signal = excerpt[:, :_MOST_SENSORS] / np.sqrt(np.nanmean(excerpt**2) + TINY)
+    heard = gaps.hear(filterbank.padded(signal, hop), hop)
+    spectra = heard.spectra[_BANDS]
+    if not spectra.size:
+        return 0.0
+    cell_power, trust = power(spectra).mean(1), heard.trust()
+    before = local_variance(cell_power)
+    fold = np.arange(len(trust)) // _FOLD_FRAMES % 2 == 0
+    prior_var = np.full(len(_LAGS), 0.03)
+    first, second = (fit_late(spectra, _LAGS, trust * own / before, prior_var)[1] for own in (fold, ~fold))
+    late = spectra - np.where(fold, second, first)
+    floor = VARIANCE_FLOOR * cell_power.mean(-1, keepdims=True) + TINY
+    # Taps from little data do best when shrunk.
+    after = [local_mean(power(spectra - share * late).mean(1)) + floor for share in (0.25, 0.5, 1.0)]
+    return max(
+        0.0, *(float(np.average(10 * np.log10(before / left).mean(0), weights=trust)) for left in after)
+    )
+
+
+def count_talkers(early: np.ndarray) -> int:
+    """Separates `early` (bands, sensors, frames) as far as it can, and counts the outputs like a new talker.
+
+    Such an output is nearly as loud as the loudest. Or it rises and falls as speech does, but not together
+    with a louder one, as what is left of that talker's reverberation would.
+    """
+    early = early[4:260:2] if len(early) > 260 else early
+    demixing = auxiva(early, min(early.shape[1], _MOST_SENSORS), iterations=30)
+    frame_power = (power(steering_vectors(early, demixing)).mean(1)[..., None] * power(demixing @ early)).sum(
+        0
+    )
+    loudest, *others = sorted(
+        np.sqrt(local_mean(frame_power) + TINY), key=lambda envelope: -envelope @ envelope
+    )
+    talkers = [loudest]
+    for envelope in others:
+        share, lively = envelope @ envelope / (loudest @ loudest), envelope.std() > 0.4 * envelope.mean()
+        if share > 0.3 or (share > 0.03 and lively and np.corrcoef(envelope, talkers)[0, 1:].max() < 0.4):
+            talkers.append(envelope)
+    return len(talkers)

@@ -1,0 +1,111 @@
+"""Settles the room model's settings from the options and an excerpt, and starts its separator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ppl_bss import models
+from ppl_bss._errors import InputError
+from ppl_bss.models.room import RoomModel
+from ppl_bss.separation import recipe
+from ppl_bss.separation.acquisition.spectra import power
+from ppl_bss.separation.room import acquisition, choice, filterbank, gaps
+from ppl_bss.separation.room.prediction import TINY
+from ppl_bss.separation.room.separator import RoomSeparator
+from ppl_bss.separation.types import Options, Progress
+
+_MOST_REGRESSORS = 200
+_LIVE_ROOM_DB = 0.35
+"""The `late_gain` from which the taps get their whole prior. A drier recording has little to remove but the
+speech's own periodicity and hum, so the prior and the noise estimate shrink with the cube of its gain."""
+
+
+def start(
+    excerpt: np.ndarray, options: Options, offset: int = 0, progress: Progress | None = None
+) -> RoomSeparator:
+    """A separator for the recording that `excerpt` (samples, sensors) is from. Its `offset` does not matter."""
+    method, model = recipe.load(options.inference), _declared_model(options, excerpt.shape[1])
+    hop = filterbank.hop_length(options.rate, model.spec.hop_seconds)
+    if len(excerpt) < (shortest := (model.memory + filterbank.OVERLAP) * hop):
+        raise InputError(
+            f"The room model's taps span {shortest} samples, and the recording has only {len(excerpt)}. "
+            "Use fewer taps, or the speech model."
+        )
+    level = float(np.sqrt(np.nanmean(excerpt**2))) or 1.0
+    heard = gaps.hear(filterbank.padded(excerpt / level, hop), hop)
+    warnings = _warnings(options, model)
+    count = options.num_sources or choice.count_talkers(acquisition.dereverberate(heard, model))
+    gain = choice.late_gain(excerpt / level, options.rate)
+    liveness = float(np.clip(gain / _LIVE_ROOM_DB, 0.03, 1)) ** 3
+    cold = method.room.passes == 1 and count == 1
+    model = models.load(
+        model.spec.model_dump(),
+        num_sources=count,
+        leakage=model.spec.leakage and not cold,
+        tap_var=model.spec.tap_var * liveness,
+    )
+    if cold:
+        begun = acquisition.cold_start(heard, model, options.reference)
+    else:
+        begun = acquisition.acquire(heard, model, options.reference, progress or (lambda *_: None))
+    noise = begun.noise * liveness
+    if options.noise is not None:
+        noise = (options.noise / level) ** 2 * power(begun.demixing[:, :count]).sum(-1)
+    settings: dict[str, Any] = {
+        "model": options.model if isinstance(options.model, str) and options.model != "auto" else "room",
+        "model_spec": model.spec.model_dump(),
+        "inference": options.inference if isinstance(options.inference, str) else "custom",
+        "seed": options.seed,
+        "num_sources": count,
+        "taps": model.taps,
+        "hop": hop,
+        "bands": len(begun.demixing),
+        "passes": method.room.passes,
+        "particles": (options.particles or method.particles) if model.spec.variance_spread else 1,
+        "backend": options.backend,
+        "working_rate": options.rate,
+        "level": level,
+        "late_gain_db": round(gain, 3),
+        "estimated": [] if options.num_sources else ["num_sources"],
+    }
+    return RoomSeparator(begun._replace(noise=noise + TINY), settings, warnings)
+
+
+def _declared_model(options: Options, sensors: int) -> RoomModel:
+    declared = options.model
+    if isinstance(declared, RoomModel):
+        if type(declared) is not RoomModel:
+            raise InputError("separate cannot run a subclass of the room model; give it to SMC yourself.")
+        declared = declared.spec.model_dump()
+    if (options.num_sources or 1) > sensors:
+        raise InputError(
+            f"The room model needs a sensor for each source, and the recording has {sensors} usable for "
+            f"{options.num_sources} sources. Ask for fewer sources."
+        )
+    overrides = {"taps": options.taps} if options.taps else {}
+    model = models.load(
+        "room" if declared == "auto" else declared,
+        num_sources=options.num_sources or 1,
+        num_sensors=sensors,
+        **overrides,
+    )
+    if len(model.regressors()[0]) > _MOST_REGRESSORS:
+        raise InputError(
+            f"In the room model a tap is a whole frame, and {model.taps} taps for each of {sensors} sensors "
+            f"make more than the {_MOST_REGRESSORS} terms that a band can learn. Use fewer taps or sensors."
+        )
+    return model
+
+
+def _warnings(options: Options, model: RoomModel) -> list[str]:
+    unused = [name for name in ("ar_order", "drift", "lag", "chains") if getattr(options, name) is not None]
+    warnings = [f"The room model does not use {name}, so it was ignored." for name in unused]
+    if (options.particles or 1) > 1 and not model.spec.variance_spread:
+        warnings.append(
+            "The room model is exact with one particle unless it has a variance_spread, so one was used."
+        )
+    if options.num_sources is None:
+        warnings.append("Counting talkers in a room is rough; give the number of sources if you know it.")
+    return warnings
