@@ -16,6 +16,8 @@ from .._config import Spec, validate
 
 Method = Literal["ekf", "stochastic-gradient", "natural-gradient"]
 METHODS: tuple[Method, ...] = get_args(Method)
+_CHUNK = 4096
+_LEAST_GAIN = 1e-3
 
 PRINTED_SETTINGS = {
     "forgetting": 0.8,
@@ -47,42 +49,80 @@ class Demixer:
         if num_sources < 2:
             raise ValueError(f"A demixer needs at least 2 sources, not {num_sources}.")
         self.spec = validate(DemixerSpec, {"method": method, **settings}, "demixer")
-        self._arrays = {"demixing": np.eye(num_sources), "level": np.zeros(2)}
+        # The kernels see the channels in the order `_pivots`, and their outputs are multiplied by `_gains`.
+        self._pivots, self._gains = np.arange(num_sources), np.ones(num_sources)
+        square = (num_sources, num_sources)
+        self._arrays = {"weights": np.zeros(square), "demixing": np.eye(num_sources), "level": np.zeros(2)}
         if method == "ekf":
-            self._arrays["input_cov"] = np.zeros((num_sources, num_sources))
+            self._arrays["input_cov"] = np.zeros(square)
             self._arrays["weight_cov"] = self.spec.initial_var * np.eye(num_sources * (num_sources - 1))
         else:
             self._arrays["variances"] = np.zeros(num_sources)
-            self._arrays["curvature"] = np.zeros((num_sources, num_sources))
+            self._arrays["curvature"] = np.zeros(square)
 
     @property
     def matrix(self) -> np.ndarray:
         """The present demixing matrix, (sources, channels)."""
-        return self._arrays["demixing"].copy()
+        return self._outward(self._arrays["demixing"])
 
     def adapt(self, block: Any) -> np.ndarray:
         """Learns from `block`, (samples, channels). Returns the demixing matrix that met each sample."""
-        from . import demixers_kernels as kernels
-
-        size, spec = len(self.matrix), self.spec
-        x = np.array(block, dtype=float, order="C")
+        x, size = np.asarray(block, dtype=float), len(self._pivots)
         if x.ndim != 2 or x.shape[1] != size:
             raise ValueError(f"A block must be (samples, {size}), but its shape is {x.shape}.")
-        history = np.empty((len(x), size, size))
+        history, start = np.empty((len(x), size, size)), 0
+        while start < len(x):
+            span = history[start : start + _CHUNK]
+            done, stuck = self._run(np.ascontiguousarray(x[start : start + _CHUNK, self._pivots]), span)
+            span[:done] = self._outward(span[:done])
+            start += done
+            if stuck:
+                self._choose_pivots()
+        return history
+
+    def _outward(self, matrices: np.ndarray) -> np.ndarray:
+        return self._gains[:, None] * matrices[..., np.argsort(self._pivots)]
+
+    def _run(self, x: np.ndarray, history: np.ndarray) -> tuple[int, bool]:
+        from . import demixers_kernels as kernels
+
+        spec = self.spec
         shared = {"forgetting": spec.forgetting, **self._arrays}
         if spec.method == "ekf":
             drift = (spec.first_drift_var, spec.last_drift_var, spec.settling_samples)
-            kernels.extended_kalman(x, history, drift=drift, max_weight_var=spec.initial_var, **shared)
+            return kernels.extended_kalman(x, history, drift=drift, max_weight_var=spec.initial_var, **shared)
+        return kernels.gradient(
+            x,
+            history,
+            learning_rate=spec.learning_rate,
+            curvature_samples=spec.curvature_samples,
+            natural=spec.method == "natural-gradient",
+            **shared,
+        )
+
+    def _choose_pivots(self) -> None:
+        """Ties each output to the channel that hears it best, and leaves `matrix` as it is.
+
+        Lateral weights give source i a unit gain to channel i. An output that has taken the other source
+        could reach its answer only through an infinite weight.
+        """
+        from scipy.optimize import linear_sum_assignment
+
+        arrays, identity = self._arrays, np.eye(len(self._pivots))
+        mixing = identity + arrays["weights"]
+        order = linear_sum_assignment(np.log(np.abs(mixing.T) + 1e-300), maximize=True)[1]
+        scales = mixing[order].diagonal()
+        self._pivots, self._gains = self._pivots[order], self._gains / scales
+        # Over many swaps the gains would otherwise shrink without limit.
+        self._gains /= np.abs(self._gains).clip(max=_LEAST_GAIN) / _LEAST_GAIN
+        arrays["weights"][...] = mixing[order] / scales - identity
+        arrays["demixing"][...] = np.linalg.inv(identity + arrays["weights"])
+        if self.spec.method == "ekf":
+            arrays["input_cov"][...] = arrays["input_cov"][np.ix_(order, order)]
+            arrays["weight_cov"][...] = self.spec.initial_var * np.eye(len(arrays["weight_cov"]))
         else:
-            kernels.gradient(
-                x,
-                history,
-                learning_rate=spec.learning_rate,
-                curvature_samples=spec.curvature_samples,
-                natural=spec.method == "natural-gradient",
-                **shared,
-            )
-        return history
+            arrays["variances"] *= scales**2
+            arrays["curvature"] *= (scales / scales[:, None]) ** 2
 
     def feed(self, block: Any) -> np.ndarray:
         """Learns from `block` and returns its outputs, (samples, sources). A missing sample gives zeros."""
@@ -90,11 +130,13 @@ class Demixer:
         return demix(self.adapt(x), x)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"spec": self.spec.model_dump(), **{key: array.copy() for key, array in self._arrays.items()}}
+        arrays = {"pivots": self._pivots, "gains": self._gains, **self._arrays}
+        return {"spec": self.spec.model_dump(), **{key: array.copy() for key, array in arrays.items()}}
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Demixer":
         demixer = cls(len(state["demixing"]), **state["spec"])
+        demixer._pivots, demixer._gains = np.array(state["pivots"]), np.array(state["gains"])
         for key, array in demixer._arrays.items():
             array[...] = state[key]
         return demixer

@@ -2,7 +2,8 @@
 
 Equation numbers are those of Todorović et al. Each kernel takes a block `x`, (samples, sources), and
 updates its state arrays in place. It writes to `history`, (samples, sources, sources), the demixing matrix
-that held when each sample arrived.
+that held when each sample arrived. It returns the number of samples done, and whether it stopped
+because the lateral weights need new pivots.
 
 `level` is (mean input power, samples seen). A sample with a NaN, or with every channel zero, teaches
 nothing. Variances are floored at a small share of the mean power, so that a pause is not divided by and its
@@ -16,6 +17,8 @@ POWER_FLOOR = 1e-5
 LEVEL_SAMPLES = 50_000
 # An update is refused if I + W would get an inverse with an entry larger than this.
 MAX_GAIN = 1e3
+# Two outputs need each other's pivot channels once |w_ij w_ji| exceeds this.
+MAX_LOOP_GAIN = 2.0
 
 _compile = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -51,8 +54,8 @@ def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 
 @_compile
-def _shift_weights(demixing: np.ndarray, change: np.ndarray, trial: np.ndarray) -> None:
-    """Adds `change` to W, given and returning `demixing` = (I + W)^-1, by rank-one updates of its rows."""
+def _shift_weights(weights: np.ndarray, demixing: np.ndarray, change: np.ndarray, trial: np.ndarray) -> bool:
+    """Adds `change` to W and keeps `demixing` = (I + W)^-1, row by row. True if new pivots are needed."""
     size = len(demixing)
     _copy(demixing, trial)
     for row in range(size):
@@ -63,7 +66,7 @@ def _shift_weights(demixing: np.ndarray, change: np.ndarray, trial: np.ndarray) 
             trial[size, j] = total
         pivot = 1 + trial[size, row]
         if not pivot > 0:  # I + W would pass through a singular matrix.
-            return
+            return False
         for i in range(size):
             factor = trial[i, row] / pivot
             for j in range(size):
@@ -71,14 +74,22 @@ def _shift_weights(demixing: np.ndarray, change: np.ndarray, trial: np.ndarray) 
     for i in range(size):
         for j in range(size):
             if not abs(trial[i, j]) < MAX_GAIN:
-                return
+                return False
     _copy(trial[:size], demixing)
+    loop_gain = 0.0
+    for i in range(size):
+        for j in range(i):
+            weights[i, j] += change[i, j]
+            weights[j, i] += change[j, i]
+            loop_gain = max(loop_gain, abs(weights[i, j] * weights[j, i]))
+    return loop_gain > MAX_LOOP_GAIN
 
 
 @_compile
 def gradient(
     x: np.ndarray,
     history: np.ndarray,
+    weights: np.ndarray,
     demixing: np.ndarray,
     level: np.ndarray,
     variances: np.ndarray,
@@ -87,7 +98,7 @@ def gradient(
     learning_rate: float,
     curvature_samples: float,
     natural: bool,
-) -> None:
+) -> tuple[int, bool]:
     """The stochastic gradient of eq. 6 on lateral weights, or the natural gradient of eq. 8.
 
     If `curvature_samples` is positive, each weight's step is divided by `curvature`, the mean ratio of the
@@ -110,9 +121,11 @@ def gradient(
                     if curvature_samples > 0:
                         ratio = (variances[j] + floor) / (variances[i] + floor)
                         curvature[i, j] += (ratio - curvature[i, j]) / min(level[1], curvature_samples)
-                        change[i, j] /= curvature[i, j]
+                        # Never sped up, or the louder output could be the first to cancel a lone source.
+                        change[i, j] /= max(curvature[i, j], 1.0)
         if not natural:
-            _shift_weights(demixing, change, work)
+            if _shift_weights(weights, demixing, change, work):
+                return k + 1, True
             continue
         _multiply(change, demixing, work)
         for i in range(size):
@@ -124,12 +137,14 @@ def gradient(
             for j in range(size):
                 demixing[i, j] /= np.sqrt(norm)
             variances[i] /= norm
+    return len(x), False
 
 
 @_compile
 def extended_kalman(
     x: np.ndarray,
     history: np.ndarray,
+    weights: np.ndarray,
     demixing: np.ndarray,
     level: np.ndarray,
     input_cov: np.ndarray,
@@ -137,7 +152,7 @@ def extended_kalman(
     forgetting: float,
     drift: tuple[float, float, float],
     max_weight_var: float,
-) -> None:
+) -> tuple[int, bool]:
     """The filter of eqs. 14 to 16. `weight_cov` (P) is over the off-diagonal weights, row by row.
 
     The observations are the cross-correlations of the outputs, recomputed at the current weights from the
@@ -187,4 +202,6 @@ def extended_kalman(
                     change[rows[m], columns[m]] -= gain[m] * residual / spread
                     for n in range(count):
                         weight_cov[m, n] -= gain[m] * gain[n] / spread
-        _shift_weights(demixing, change, work)
+        if _shift_weights(weights, demixing, change, work):
+            return k + 1, True
+    return len(x), False

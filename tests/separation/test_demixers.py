@@ -25,6 +25,27 @@ def test_speech_is_separated(method, sources):
     assert scores.min() > 10 and np.median(scores) > 30
 
 
+@every_method
+@pytest.mark.parametrize("degrees", range(20, 180, 25))
+def test_any_rotation_is_undone_without_a_jump_in_the_matrix(method, degrees):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    mixing = np.array([[cos, -sin], [sin, cos]])
+    history = Demixer(2, method).adapt(SPEECH[:, :2] @ mixing.T)
+    assert performance_index(history[-1] @ mixing) < 0.1
+    assert np.abs(np.diff(history, axis=0)).max() < 0.5
+
+
+@pytest.mark.parametrize("method", ["ekf", "stochastic-gradient"])
+def test_lateral_weights_recover_from_taking_the_other_source(method):
+    state = Demixer(2, method).state_dict()
+    state["weights"][...] = [[0, 1 / 0.8], [-1, 0]]
+    state["demixing"] = np.linalg.inv(np.eye(2) + state["weights"])
+    demixer = Demixer.restore(state)
+    history = demixer.adapt(MIXTURE)
+    assert performance_index(Demixer.restore(demixer.state_dict()).matrix @ MIXING) < 0.1
+    assert np.abs(np.diff(history, axis=0)).max() < 0.5
+
+
 def test_the_stochastic_gradient_follows_eq_6():
     x = np.random.default_rng(0).normal(size=(300, 3)) @ (np.eye(3) + 0.3)
     weights, variances = np.zeros((3, 3)), np.zeros(3)
