@@ -20,7 +20,7 @@ import llvmlite.binding as llvm
 import platformdirs
 from numba.core.compiler_lock import global_compiler_lock
 
-from ppl_bss.inference.backends.fused import codegen, vectors
+from ppl_bss.inference.backends.fused import codegen
 from ppl_bss.inference.planning.program import Program
 
 CACHE_VARIABLE = "PPL_BSS_CACHE"
@@ -40,10 +40,6 @@ def cache_folder() -> Path:
     return Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("ppl-bss")) / "kernels"
 
 
-def announce(what: str) -> None:
-    print(f"ppl-bss: compiling {what}; later runs load it from the cache.", file=sys.stderr)
-
-
 @cache
 def _host() -> tuple[str, str]:
     llvm.initialize_native_target()
@@ -56,9 +52,15 @@ def _host() -> tuple[str, str]:
 
 
 @cache
+def source_digest() -> str:
+    """Changes whenever this back end's own code does."""
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*.py")), folder.parent / "interface.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
 def _toolchain() -> bytes:
-    sources = [Path(str(path)).read_bytes() for path in (codegen.__file__, vectors.__file__, __file__)]
-    return repr((sources, llvmlite.__version__, llvm.get_process_triple(), _host())).encode()
+    return repr((source_digest(), llvmlite.__version__, llvm.get_process_triple(), _host())).encode()
 
 
 def _machine() -> Any:
@@ -101,7 +103,7 @@ def kernel_for(program: Program) -> Kernel:
             path = cache_folder() / hashlib.sha256(_toolchain() + program.digest.encode()).hexdigest()
             compiled = _read(path)
             if compiled is None:
-                announce("this model")
+                print("ppl-bss: compiling this model; later runs load it from the cache.", file=sys.stderr)
                 compiled = _compile(program)
                 _write(path, compiled)
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())

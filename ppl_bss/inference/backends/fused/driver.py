@@ -20,12 +20,12 @@ _CACHE_LINE = 64
 
 class Buffers(NamedTuple):
     state: Any  # (tiles, rows, WIDTH)
-    spare: Any
     log_weights: Any  # by lane, with a spare tile that vector loads may run into
     weights: Any
     increments: Any
     filter_of: Any
-    data: Any  # one tile's inputs and working space, (rows, WIDTH)
+    incoming: Any  # one tile's inputs and working space, each (rows, WIDTH)
+    data: Any
     noise: Any
     scratch: Any
     constants: Any
@@ -58,11 +58,11 @@ def advance(
     source_lanes = np.minimum(np.arange(tiles * WIDTH), lanes - 1)
     buffers = Buffers(
         state=_aligned(tiles, num_rows, WIDTH),
-        spare=_aligned(tiles, num_rows, WIDTH),
         log_weights=_aligned((tiles + 1) * WIDTH),
         weights=_aligned((tiles + 1) * WIDTH),
         increments=_aligned((tiles + 1) * WIDTH),
         filter_of=source_lanes // count,
+        incoming=_aligned(num_rows, WIDTH),
         data=_aligned(inputs.data.shape[-1], WIDTH),
         noise=_aligned(plan.program.num_noises, WIDTH),
         scratch=_aligned(kernel.scratch_rows, WIDTH),
@@ -79,7 +79,7 @@ def advance(
     split = len(pairs) - readout.num_forecasts
     record = empty_record(readout, settings, inputs)
     arrays = inputs._replace(noise=inputs.noise.reshape(steps, plan.program.num_noises, lanes))
-    done = run_steps(
+    run_steps(
         kernel.address,
         SCHEMES.index(settings.resampling),
         float(settings.resample_below),
@@ -88,7 +88,6 @@ def advance(
         Inputs._make(map(np.ascontiguousarray, arrays)),
         Record._make(field.numpy() for field in record),
     )
-    state = buffers.spare if done % 2 else buffers.state
-    values = state.swapaxes(0, 1).reshape(num_rows, -1)[:, :lanes].reshape(num_rows, filters, count)
+    values = buffers.state.swapaxes(0, 1).reshape(num_rows, -1)[:, :lanes].reshape(num_rows, filters, count)
     log_weights = buffers.log_weights[:lanes].reshape(filters, count)
     return Particles(plan.after, torch.from_numpy(values), torch.from_numpy(log_weights)), record

@@ -3,15 +3,42 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ppl_bss.inference.backends.fused.codegen import SPACES
-from ppl_bss.inference.backends.fused.vectors import DOUBLE, INT64, WIDTH, Vectors, constant
+from ppl_bss.inference.backends.fused.vectors import DOUBLE, INT32, INT64, WIDTH, Vectors, constant
 
 Typed = tuple[Any, Callable[..., None]]
+Array = Any
+ROW_BYTES = 8 * WIDTH
 _POINTER = DOUBLE.as_pointer()
+
+# For functions inside the loop. Counting references to arrays would cost more than a small filter's step.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner, summing = njit(**_OPTIONS), njit(fastmath={"reassoc"}, **_OPTIONS)
+
+
+@inner
+def address(array: Array) -> Any:
+    return np.int64(array.ctypes.data)
+
+
+@intrinsic
+def copy_row(_: Any, target: Any, source: Any, needed_soon: Any) -> Typed:
+    """target = source, while the row at `needed_soon` is fetched into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vectors, byte = Vectors(builder), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, INT32, INT32, INT32])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [builder.inttoptr(args[2], byte), INT32(0), INT32(2), INT32(1)])
+        vectors.store(vectors.load(builder.inttoptr(args[1], _POINTER)), builder.inttoptr(args[0], _POINTER))
+
+    return types.void(types.int64, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -27,7 +54,7 @@ def call_kernel(_: Any, address: Any, spaces: Any) -> Typed:
 
 
 @intrinsic
-def exponentiate(_: Any, target: Any, source: Any, shift: Any) -> Typed:
+def exp_row(_: Any, target: Any, source: Any, shift: Any) -> Typed:
     """target = exp(source - shift)"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
