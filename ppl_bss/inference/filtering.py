@@ -12,6 +12,7 @@ from ppl_bss.inference.arguments import Arguments
 from ppl_bss.inference.backends.interface import Record
 from ppl_bss.inference.explanation import SiteFate, site_fates
 from ppl_bss.inference.layout import Layout, Particles
+from ppl_bss.inference.origin import Origin
 from ppl_bss.inference.planner import Phase, Planner
 from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.posterior import Posterior
@@ -46,6 +47,8 @@ class Filtering:
 
     def new_posterior(self) -> Posterior:
         posterior = Posterior(self.settings, self.seed, _initial_log_evidence=self.unreported_log_evidence)
+        guide = self.planner.derived_guide or self.planner.pyro_guide
+        posterior.origin = Origin(self.planner.model, guide, self.fates, self.reporter.step)
         self.unreported_log_evidence = 0.0
         return posterior
 

@@ -15,6 +15,9 @@ from torch import Tensor
 COMPLEX = "complex128"
 """The dtype of an entry whose last axis holds real and imaginary parts."""
 
+LIKELIHOOD = "log likelihood"
+"""The kind and name of the entry that holds the density of a step's observations, given the particle."""
+
 
 class Key(NamedTuple):
     """`state` holds a key of the model's state, `site` a site as it was `age` steps ago, `init` a site of

@@ -1,22 +1,25 @@
 """What a run found: moments of every site at every step, the evidence, and unweighted draws."""
 
 import math
+import warnings
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ppl_bss.inference.layout import COMPLEX
+from ppl_bss.inference.layout import COMPLEX, LIKELIHOOD
+from ppl_bss.inference.origin import Origin
 from ppl_bss.inference.readout import Cohort
 from ppl_bss.inference.settings import Settings, unknown
 
 Steps = NDArray[np.int64]
+MAX_VALUES = 4_000_000
 
 
 class Moments(NamedTuple):
@@ -60,6 +63,7 @@ class Posterior:
     settings: Settings
     seed: int
     observations: Tensor | None = None
+    origin: Origin = field(default_factory=Origin)
     _moments: dict[tuple[str, str], list[Moments]] = field(default_factory=lambda: defaultdict(list))
     _snapshots: dict[str, list[Snapshots]] = field(default_factory=lambda: defaultdict(list))
     _statistics: list[Statistics] = field(default_factory=list)
@@ -74,6 +78,7 @@ class Posterior:
         """Joins the successive pieces of one stream."""
         pieces = list(pieces)
         whole = cls(pieces[0].settings, pieces[0].seed)
+        whole.origin = replace(pieces[-1].origin, first_step=pieces[0].origin.first_step, inputs=None)
         for piece in pieces:
             for key, moments in piece._moments.items():
                 whole._moments[key] += moments
@@ -89,9 +94,8 @@ class Posterior:
 
     @property
     def sites(self) -> list[str]:
-        return list(
-            dict.fromkeys([*(name for kind, name in self._moments if kind == "site"), *self._snapshots])
-        )
+        names = [*(name for kind, name in self._moments if kind == "site"), *self._snapshots]
+        return [name for name in dict.fromkeys(names) if name != LIKELIHOOD]
 
     def mean(self, site: str, *, by_chain: bool = False) -> Tensor:
         """(steps, *shape), averaged over chains; or (chains, steps, *shape)."""
@@ -165,6 +169,42 @@ class Posterior:
         """The particle behind each draw, (chains, draws, kept steps)."""
         picks = torch.cat([part.picks for part in self._snapshots_of(site)])
         return self._arranged(picks[..., self._pick_of_each_draw()]).movedim(-1, 1)
+
+    def to_arviz(
+        self,
+        *,
+        sites: str | Collection[str] | None = None,
+        prior: bool = False,
+        posterior_predictive: bool | None = None,
+        align: bool = True,
+        max_values: int | None = MAX_VALUES,
+        coords: Mapping[str, Sequence[Any]] | None = None,
+    ) -> Any:
+        """The run as `InferenceData` under ArviZ 0.x, or as a `DataTree` under 1.x.
+
+        :param sites: the latent sites to include; all by default.
+        :param prior: also draw `prior` and `prior_predictive`, by running the model without its data.
+        :param posterior_predictive: by default, included if the run had `predictions=True`.
+        :param align: let the model's `align_chains`, if it has one, give all chains one labelling.
+        :param max_values: the most drawn numbers; None for no limit. Steps are thinned to fit, and the
+            attribute `thinning` says how. A site that cannot fit is left out, with a warning.
+        :param coords: labels for named dimensions.
+        """
+        from ppl_bss._arviz import to_arviz
+        from ppl_bss.inference.export import export
+
+        archive = export(
+            self,
+            sites=sites,
+            prior=prior,
+            posterior_predictive=posterior_predictive,
+            align=align,
+            max_values=max_values,
+            coords=coords,
+        )
+        for site, reason in archive.recall("omitted").items():
+            warnings.warn(f"Site {site!r} was left out, because {reason}.", stacklevel=2)
+        return to_arviz(archive)
 
     def _pick_of_each_draw(self) -> list[int]:
         return [draw * self.settings.picks // self.settings.draws for draw in range(self.settings.draws)]

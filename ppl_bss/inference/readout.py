@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_bss.inference.layout import Entry, Layout
+from ppl_bss.inference.layout import LIKELIHOOD, Entry, Layout
 from ppl_bss.inference.planning.forecast import KINDS
 from ppl_bss.inference.settings import Settings
 
@@ -31,6 +31,7 @@ class Readout:
 
     def __init__(self, layout: Layout, entries: Sequence[Entry], moments: Collection[str] | None) -> None:
         wanted = [entry for entry in entries if moments is None or entry.key.name in moments]
+        wanted = [entry for entry in wanted if entry.key.kind != LIKELIHOOD]
         self.summarised = sorted(wanted, key=lambda entry: entry.key.kind in KINDS)
         rows = [row for entry in self.summarised for row in entry.rows]
         self.mean_rows = np.array(rows, dtype=np.int64)

@@ -130,9 +130,11 @@ class SMC:
         every = math.ceil(steps / self._settings.draw_steps) if self._settings.draw_steps else 0
         thinning = Thinning(every, (steps - 1) % max(every, 1))
         self.init(*init_args)
-        return Posterior.concatenate(
+        posterior = Posterior.concatenate(
             [self._feed(y, covariates, thinning, progress), self._filtering.tail(thinning)]
         )
+        posterior.origin.inputs = (covariates, init_args)
+        return posterior
 
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Starts afresh from the seed. The arguments go to the model's and the guide's `init`."""

@@ -10,7 +10,7 @@ import torch
 from ppl_bss.inference.graph import MINUS_ONE, ZERO, Graph, Node
 from ppl_bss.inference.guides.base import DerivedGuide, Proposal
 from ppl_bss.inference.guides.pyro_guide import traced_proposal
-from ppl_bss.inference.layout import Entry, Layout
+from ppl_bss.inference.layout import LIKELIHOOD, Entry, Key, Layout
 from ppl_bss.inference.planning.blocks import lay_out
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis, Fate
@@ -64,6 +64,11 @@ def make_plan(
 
     proposal = guide.propose(replay) if guide else traced_proposal(replay)
     site_weights = dict(weigh_sites(replay, proposal))
+    if settings.draws and trace.phase == "step":
+        row = len(carry.cells) + len(predicted_rows)
+        predicted_entries.append(Entry(Key(LIKELIHOOD, LIKELIHOOD), (), "float64", (row,)))
+        observed = [site.label for site in trace.sites if site.role == "observed"]
+        predicted_rows.append(graph.add(*(site_weights[label] for label in observed)))
     after = lay_out(analysis, layout, carry, predicted_entries)
     program = Program(graph, [*replay.outgoing(after, predicted_rows), graph.add(*site_weights.values())])
     proposed = tuple(name for name in proposal.values if name not in proposal.from_prior)

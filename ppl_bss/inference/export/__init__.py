@@ -1,0 +1,5 @@
+"""Turns a `Posterior` into ArviZ's groups. docs/diagnostics.md describes them."""
+
+from ppl_bss.inference.export.assembly import export
+
+__all__ = ["export"]

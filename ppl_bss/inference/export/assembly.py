@@ -1,0 +1,181 @@
+"""Puts a run's draws, data, statistics and description into one archive."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ppl_bss._archive import Archive, Group, Variable
+from ppl_bss.inference.export.axes import Axes
+from ppl_bss.inference.export.draws import SiteDraws, gather, plan_steps
+from ppl_bss.inference.export.statistics import step_statistics, transforms
+from ppl_bss.inference.layout import LIKELIHOOD
+from ppl_bss.inference.origin import describe
+from ppl_bss.inference.posterior import MAX_VALUES, Posterior
+from ppl_bss.inference.settings import unknown
+from ppl_bss.inference.smc import SMC
+
+_DRAWN = ("chain", "draw", "time")
+
+
+def new_archive() -> Archive:
+    archive = Archive()
+    archive.attrs |= {"inference_library": "ppl-bss", "inference_library_version": version("ppl-bss")}
+    return archive
+
+
+def export(
+    posterior: Posterior,
+    *,
+    sites: str | Collection[str] | None = None,
+    prior: bool = False,
+    posterior_predictive: bool | None = None,
+    align: bool = True,
+    max_values: int | None = MAX_VALUES,
+    coords: Mapping[str, Sequence[Any]] | None = None,
+) -> Archive:
+    """The options are those of `Posterior.to_arviz`."""
+    settings, origin = posterior.settings, posterior.origin
+    latent, replicated = _choose_sites(posterior, sites, posterior_predictive)
+    steps, omitted = plan_steps(posterior, [*latent, *replicated], max_values or math.inf)
+    # Alignment may need a site that the user has not asked for.
+    aligning = align and settings.chains > 1 and hasattr(origin.model, "align_chains")
+    needed = _choose_sites(posterior, None, False)[0] if aligning else latent
+    found = gather(
+        posterior, [each for each in (*needed, *replicated, LIKELIHOOD) if each not in omitted], steps
+    )
+
+    archive, axes = _described(posterior, steps, omitted), Axes(origin.model, settings.batch, coords or {})
+    if aligning:
+        archive.note(alignment=_align(posterior, {site: found[site] for site in needed if site in found}))
+    groups = {
+        "posterior": _variables(posterior, axes, found, latent),
+        "posterior_predictive": _variables(posterior, axes, found, replicated),
+        **_observed(posterior, axes, found[LIKELIHOOD], steps),
+    }
+    if prior:
+        groups |= _prior(posterior, axes, steps, [site for site in latent if site in found])
+    archive.groups = {name: axes.group(group, time=steps) for name, group in groups.items() if group}
+
+    names = [site for site in latent if site in found]
+    statistics, starts = step_statistics(posterior, axes)
+    statistics["particle"] = Variable((*_DRAWN, *axes.batch), found[LIKELIHOOD].families.astype(np.int32), {})
+    for name, member in (("ancestors", "ancestors"), ("effective_draws", "effective")) if names else ():
+        values = np.stack([getattr(found[site], member) for site in names], -1)
+        statistics[name] = Variable(("chain", "time", *axes.batch, "site"), values, {})
+    labels = list(archive.variables("posterior"))
+    archive.groups["sample_stats"] = axes.group(statistics, time=steps, step=starts, site=labels)
+    pit, pit_steps = transforms(posterior, axes)
+    if pit:
+        archive.groups["forecast_pit"] = axes.group(pit, step=pit_steps)
+    return archive
+
+
+def _choose_sites(
+    posterior: Posterior, sites: str | Collection[str] | None, predictive: bool | None
+) -> tuple[list[str], list[str]]:
+    """The latent sites to export, and the observed ones whose replicates are."""
+    if LIKELIHOOD not in posterior._snapshots:
+        raise ValueError(
+            "The run kept no draws. Use SMC.run with draws and draw_steps above 0, or feed(..., draw_every=n)."
+        )
+    drawn = [site for site in posterior._snapshots if site != LIKELIHOOD]
+    replicated = [site for site in drawn if posterior.origin.fate(site) == "observed"]
+    latent = [site for site in drawn if site not in replicated]
+    if predictive and not replicated:
+        raise ValueError("posterior_predictive needs SMC(..., predictions=True), and Gaussian observations.")
+    wanted = latent if sites is None else [sites] if isinstance(sites, str) else list(dict.fromkeys(sites))
+    for site in wanted:
+        if site not in latent:
+            raise ValueError(unknown("latent site", site, latent))
+    return wanted, [] if predictive is False else replicated
+
+
+def _described(posterior: Posterior, steps: np.ndarray, omitted: dict[str, str]) -> Archive:
+    settings, origin, archive = posterior.settings, posterior.origin, new_archive()
+    total = posterior.ess.shape[1]
+    archive.attrs |= {
+        "seed": str(posterior.seed),  # text, since it may not fit in 64 bits
+        "steps": total,
+        "log_evidence": posterior.log_evidence,
+        "thinning": f"draws at {len(steps)} of {total} steps; draws at different steps are not one path",
+    }
+    engine = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    engine["lag"] = dict(settings.lag) if isinstance(settings.lag, Mapping) else settings.lag
+    archive.note(
+        model=describe(origin.model), engine=engine | {"guide": describe(origin.guide)}, omitted=omitted
+    )
+    return archive
+
+
+def _align(posterior: Posterior, found: dict[str, SiteDraws]) -> list[Any]:
+    """Lets the model relabel the chains in place, and returns its account for each member of a batch."""
+    members = range(posterior.settings.batch) if posterior.settings.batch else [Ellipsis]
+    return [
+        posterior.origin.model.align_chains(
+            {site: each.values[:, :, :, member] for site, each in found.items()}
+        )
+        for member in members
+    ]
+
+
+def _variables(posterior: Posterior, axes: Axes, found: dict[str, SiteDraws], sites: list[str]) -> Group:
+    group = {}
+    for site in filter(found.__contains__, sites):
+        draws = found[site]
+        attrs = {"fate": posterior.origin.fate(site), "lag": draws.lag}
+        if draws.static:
+            group[site] = axes.variable(
+                site, _DRAWN[:2], draws.values[:, :, -1], **attrs, estimate="smoothed"
+            )
+        else:
+            estimate = "lagged" if draws.lag else "filtered"
+            group[site] = axes.variable(site, _DRAWN, draws.values, **attrs, estimate=estimate)
+    return group
+
+
+def _observed_sites(posterior: Posterior) -> list[str]:
+    fates = posterior.origin.fates
+    return [site for site, fate in fates.items() if fate.fate == "observed" and fate.reason != "Unit"]
+
+
+def _observed(posterior: Posterior, axes: Axes, likelihood: SiteDraws, steps: np.ndarray) -> dict[str, Group]:
+    sites = _observed_sites(posterior)
+    name = sites[0] if len(sites) == 1 else "y" if "y" in sites else "observation"
+    groups = {"log_likelihood": {name: Variable((*_DRAWN, *axes.batch), likelihood.values, {})}}
+    if posterior.observations is not None:
+        values = posterior.observations[(steps - posterior.origin.first_step).tolist()].cpu().numpy()
+        values = values.astype(np.int8) if values.dtype == bool else values
+        groups["observed_data"] = {name: axes.variable(name, ("time",), values)}
+    return groups
+
+
+def _prior(posterior: Posterior, axes: Axes, steps: np.ndarray, latent: list[str]) -> dict[str, Group]:
+    """Runs the model with every observation missing, so that each particle is a draw from the prior."""
+    settings, origin = posterior.settings, posterior.origin
+    if origin.inputs is None or posterior.observations is None:
+        raise ValueError("prior=True needs the result of one SMC.run, not of a stream.")
+    covariates, init_args = origin.inputs
+    shared = ("batch", "device", "dtype", "backend", "sample", "integrate", "draws", "draw_steps")
+    smc = SMC(
+        origin.model,
+        None,
+        settings.draws * settings.chains,
+        settings.max_plate_nesting,
+        seed=posterior.seed + 1,
+        moments=(),
+        predictions=True,
+        **{name: getattr(settings, name) for name in shared} | {"draws": settings.draws * settings.chains},
+    )
+    unseen = smc.run(posterior.observations * math.nan, *covariates, init_args=init_args)
+    replicated = _choose_sites(unseen, None, None)[1]
+    found = gather(unseen, [site for site in (*latent, *replicated) if site in unseen._snapshots], steps)
+    return {
+        group: {
+            name: each._replace(attrs={}) for name, each in _variables(unseen, axes, found, sites).items()
+        }
+        for group, sites in (("prior", latent), ("prior_predictive", replicated))
+    }

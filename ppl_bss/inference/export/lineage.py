@@ -1,0 +1,51 @@
+"""Which draws are copies of one another.
+
+Resampling copies particles, and a copy keeps its ancestor's value of every lagged or static site. So the
+distinct values of a site are its surviving ancestors. ArviZ takes draws for a Markov chain, and notices
+copies only as autocorrelation, so they must be adjacent.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def families(means: np.ndarray) -> np.ndarray:
+    """For `means` (..., picks, numbers), the first pick that equals each one, (..., picks)."""
+    fingerprints = (means * np.sqrt(np.arange(2, means.shape[-1] + 2))).sum(-1)
+    order = np.argsort(fingerprints, axis=-1, kind="stable")
+    ranked = np.take_along_axis(fingerprints, order, -1)
+    differs = np.diff(ranked, prepend=ranked[..., :1]) != 0
+    starts = np.maximum.accumulate(differs * np.arange(order.shape[-1]), -1)
+    firsts = np.empty_like(order)
+    np.put_along_axis(firsts, order, np.take_along_axis(order, starts, -1), -1)
+    return firsts
+
+
+def family_sizes(family: np.ndarray) -> np.ndarray:
+    """How many picks each pick heads, (..., picks)."""
+    rows = family.reshape(-1, family.shape[-1])
+    labels = rows + rows.shape[1] * np.arange(len(rows))[:, None]
+    return np.bincount(labels.ravel(), minlength=rows.size).reshape(family.shape)
+
+
+def effective_draws(family: np.ndarray, means: np.ndarray, variances: np.ndarray, draws: int) -> np.ndarray:
+    """The number of independent draws that would estimate the site's mean as well, (...,).
+
+    `means` and `variances`, (..., picks, numbers), are given each particle. The variance between particles
+    is averaged over the families only, and that within them over all the draws.
+    """
+    effective_families = family.shape[-1] ** 2 / (family_sizes(family) ** 2).sum(-1)
+    within = np.maximum(variances, 0).mean(-2).sum(-1)
+    between = (means - means[..., :1, :]).var(-2).sum(-1)
+    share = np.divide(between, between + within, out=np.ones_like(within), where=within > 0)
+    return 1 / (share / effective_families + (1 - share) / draws)
+
+
+def kin_adjacent(by_site: Iterable[np.ndarray]) -> np.ndarray:
+    """An order of the draws, (..., draws), in which each site's families are unbroken runs.
+
+    Sites with few ancestors come first, since their families contain the others'. Values play no part,
+    or the halves of a chain would differ.
+    """
+    return np.lexsort(sorted(by_site, key=lambda family: -np.count_nonzero(family_sizes(family))), axis=-1)
