@@ -81,25 +81,36 @@ def mse_db(estimate: Any, truth: Any) -> float:
     return float(decibels(mse(estimate, truth)))
 
 
+def _shifts(signals: np.ndarray, max_delay: int) -> np.ndarray:
+    """The signals advanced by each of -max_delay to max_delay samples, (shifts, signals, samples)."""
+    if max_delay < 0:
+        raise ValueError(f"max_delay must be zero or more, not {max_delay}.")
+    padded = np.pad(signals, ((max_delay, max_delay), (0, 0)))
+    return np.lib.stride_tricks.sliding_window_view(padded, len(signals), axis=0)
+
+
+def matching_outputs(estimate: Any, truth: Any, max_delay: int = 8) -> tuple[np.ndarray, np.ndarray]:
+    """For each true source, the output that fits it best at any gain, and by how many samples it is late."""
+    estimate, truth = _pair(estimate, truth, spare_outputs=True)
+    shifts = _shifts(estimate, max_delay)
+    errors = np.array(
+        [
+            [((_rescaled(shifted.T, source[:, None]) - source[:, None]) ** 2).sum(0) for shifted in shifts]
+            for source in truth.T
+        ]
+    )  # (sources, shifts, outputs)
+    order = best_assignment(-errors.min(1))
+    return order, errors[np.arange(len(order)), :, order].argmin(1) - max_delay
+
+
 def align(estimate: Any, truth: Any, max_delay: int = 8) -> np.ndarray:
     """The estimate in the order, and with the gain, sign and whole-sample delay, that best fit the truth.
 
     A blind method cannot know these. Samples shifted in are zero, and count as error.
     """
     estimate, truth = _pair(estimate, truth, spare_outputs=True)
-    if max_delay < 0:
-        raise ValueError(f"max_delay must be zero or more, not {max_delay}.")
-    padded = np.pad(estimate, ((max_delay, max_delay), (0, 0)))
-    shifts = np.lib.stride_tricks.sliding_window_view(padded, len(truth), axis=0)
-    errors = np.array(
-        [
-            [((_rescaled(shifted.T, source[:, None]) - source[:, None]) ** 2).sum(0) for shifted in shifts]
-            for source in truth.T
-        ]
-    )  # (sources, delays, outputs)
-    order = best_assignment(-errors.min(1))
-    delays = errors[np.arange(len(order)), :, order].argmin(1)
-    return _rescaled(shifts[delays, order].T, truth)
+    order, delays = matching_outputs(estimate, truth, max_delay)
+    return _rescaled(_shifts(estimate, max_delay)[delays + max_delay, order].T, truth)
 
 
 def aligned_mse(estimate: Any, truth: Any, max_delay: int = 8) -> float:
