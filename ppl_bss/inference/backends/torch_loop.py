@@ -33,7 +33,7 @@ class Summariser(NamedTuple):
     def moments(self, values: Tensor, weights: Tensor, earlier_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The mixture's mean and variance, each (filters, rows). A particle of weight zero may hold NaN."""
         if self.num_forecasts:
-            current = weights.expand(len(self.mean_rows) - self.num_forecasts, -1, -1)
+            current = weights.expand(self.mean_rows.shape[0] - self.num_forecasts, -1, -1)
             weights = torch.cat([current, earlier_weights.expand(self.num_forecasts, -1, -1)])
         alive, means = weights > 0, values[self.mean_rows]
         mean = torch.where(alive, weights * means, 0).sum(-1, keepdim=True)

@@ -8,36 +8,34 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ppl_bss.inference.graph import OPERATIONS, ZERO, Node
+from ppl_bss.inference.graph import ZERO, Node
 from ppl_bss.inference.planning.program import Program
 
 # Shorter sums are padded with zeros to join longer ones, until the waste costs more than a kernel launch.
 _PADDING_BUDGET = 20_000
 
 
-def _dot(operands: Tensor, out: Tensor) -> None:
-    if len(operands) == 2:
-        torch.mul(operands[0], operands[1], out=out)
-    else:
-        torch.sum(operands[::2] * operands[1::2], 0, out=out)
+# Registers up to this many numbers are kept between calls, which makes single steps cheap.
+_KEPT_NUMBERS = 2**20
+
+Evaluator = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def _call(call: Callable[[Tensor], Tensor], operands: Tensor, out: Tensor) -> None:
-    out.copy_(call(operands[:, 0]))
-
-
-def _kernel(op: str) -> Callable[[Tensor, Tensor], Any]:
+def _kernels(op: str, call: Any, operands: Tensor, out: Tensor) -> list[Callable[[], Any]]:
+    """What computes `out`, (nodes, lanes), from `operands`, (arity, nodes, lanes), which it may overwrite."""
+    if op == "call":
+        return [lambda: out.copy_(call(operands[:, 0]))]
     if op == "where":
-        return lambda operands, out: torch.where(operands[0] != 0, operands[1], operands[2], out=out)
-    function = getattr(torch, op)
-    return lambda operands, out: function(*operands, out=out)
-
-
-_KERNELS = {"dot": _dot, **{op: _kernel(op) for op in OPERATIONS}}
+        condition, chosen, otherwise = operands
+        return [lambda: torch.where(condition != 0, chosen, otherwise, out=out)]
+    if op != "dot" or len(operands) == 2:
+        return [partial(torch.mul if op == "dot" else getattr(torch, op), *operands, out=out)]
+    return [partial(operands[::2].mul_, operands[1::2]), partial(torch.sum, operands[::2], 0, out=out)]
 
 
 class _Stage(NamedTuple):
-    kernel: Callable[[Tensor, Tensor], Any]
+    op: str
+    call: Any
     operands: Tensor  # (arity, nodes) register numbers
     rows: slice
 
@@ -58,6 +56,7 @@ class TorchProgram:
             self.spaces[space] = self._allocate(size)
         register = {node: self.spaces[space].start + index for node, (space, index) in program.inputs.items()}
         self._stages = []
+        self._kept: Evaluator | None = None
         for level in program.levels:
             for node in level:
                 if graph.ops[node] == "result":
@@ -68,8 +67,7 @@ class TorchProgram:
                 operands = [[register[args[position]] for args in padded] for position in range(arity)]
                 rows = self._allocate(call.size if op == "call" else len(nodes))
                 register |= dict(zip(nodes, range(rows.start, rows.stop), strict=False))
-                kernel = _KERNELS.get(op) or partial(_call, call)
-                self._stages.append(_Stage(kernel, torch.tensor(operands, device=like.device), rows))
+                self._stages.append(_Stage(op, call, torch.tensor(operands, device=like.device), rows))
         self._outputs = torch.tensor([register[node] for node in program.outputs], device=like.device)
         self._constants = torch.tensor(program.constants, dtype=torch.float64, device="cpu").to(like)
 
@@ -93,17 +91,30 @@ class TorchProgram:
                 group.append(node)
             yield group
 
-    def bind(self) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    def bind(self) -> Evaluator:
         """A function from state, data and noise, each (rows, filters, particles or 1), to the outputs."""
-        registers = self._constants.new_empty(self._size, self._lanes)
+        if self._kept:
+            return self._kept
+        lanes, widest = self._lanes, max((stage.operands.numel() for stage in self._stages), default=0)
+        registers, gathered = self._constants.new_empty(self._size + widest, lanes).split(
+            [self._size, widest]
+        )
         registers[self.spaces["constant"]] = self._constants[:, None]
-        stages = [(kernel, operands, registers[rows]) for kernel, operands, rows in self._stages]
+        inputs = [registers[self.spaces[space]] for space in ("state", "data", "noise")]
+        outputs = self._outputs
+        kernels: list[Callable[[], Any]] = []
+        for op, call, operands, rows in self._stages:
+            into = gathered[: operands.numel()]
+            kernels.append(partial(torch.index_select, registers, 0, operands.flatten(), out=into))
+            kernels += _kernels(op, call, into.view(*operands.shape, lanes), registers[rows])
 
         def evaluate(state: Tensor, data: Tensor, noise: Tensor) -> Tensor:
-            for space, values in (("state", state), ("data", data), ("noise", noise)):
-                registers[self.spaces[space]].view(len(values), *state.shape[1:]).copy_(values)
-            for kernel, operands, out in stages:
-                kernel(torch.embedding(registers, operands), out)
-            return registers.index_select(0, self._outputs).view(-1, *state.shape[1:])
+            _, filters, particles = state.shape
+            for rows, values in zip(inputs, (state, data, noise), strict=True):
+                rows.view(values.shape[0], filters, particles).copy_(values)
+            for kernel in kernels:
+                kernel()
+            return registers.index_select(0, outputs).view(-1, filters, particles)
 
+        self._kept = evaluate if (self._size + widest) * lanes <= _KEPT_NUMBERS else None
         return evaluate

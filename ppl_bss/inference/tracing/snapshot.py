@@ -3,6 +3,7 @@
 A trace may be reused only while this state stands still. A step counter on `self` is the usual change.
 """
 
+import operator
 import random
 import sys
 from collections import deque
@@ -41,6 +42,8 @@ def _same(old: Any, new: Any) -> bool:
 def _differing(old: Any, new: Any) -> str | None:
     """None if the contents are the same; else the path suffix of what differs."""
     if isinstance(old, dict):
+        if list(old) == list(new) and all(map(operator.is_, old.values(), new.values())):
+            return None
         changed = (key for key in old | new if not _same(old.get(key, _ABSENT), new.get(key, _ABSENT)))
         return next((f".{key}" for key in changed), None)
     if isinstance(old, list):
