@@ -100,7 +100,7 @@ class DeviationSpec(Spec):
 class SpeechSourceSpec(TVARSourceSpec):
     kind: Literal["speech"] = "speech"  # type: ignore[assignment]
     coefficient_deviation: DeviationSpec = DeviationSpec(spread=0.001, memory=100)
-    gain_deviation: DeviationSpec = DeviationSpec(spread=0.2, memory=20)
+    gain_deviation: DeviationSpec = DeviationSpec(spread=0.4, memory=10)
 
     def build(self, num_sources: int, num_sensors: int) -> TVARSource:
         source = super().build(num_sources, num_sensors)

@@ -48,7 +48,7 @@ class Centres:
 def _autocovariance(
     frames: Frames, sources: SourcePosterior, gain: np.ndarray, typical: np.ndarray
 ) -> np.ndarray:
-    """Of the dry sources, (frames, sources, lags). Where no sensor hears, they have their `typical` spectra."""
+    """Of the dry sources, (frames, sources, lags). Where no sensor hears, their spectra are `typical`."""
     spectra = sources.expected_power.astype(float)
     if frames.trust is not None:
         spectra += typical[..., None] * (frames.trust.max(0) < 0.01)
@@ -57,13 +57,13 @@ def _autocovariance(
 
 
 def choose_order(frames: Frames, sources: SourcePosterior, tracker: Tracker) -> int:
-    """The AR order that Schwarz's criterion prefers, frame by frame, for the louder half of the frames."""
+    """The AR order that Akaike's criterion prefers, frame by frame, for the louder half of the frames."""
     _, gain = responses(tracker.path, frames.spectra.shape[1], tracker.weights(np.arange(len(frames))))
     orders = np.array([order for order in _ORDERS if order <= frames.frame // 4])
     autocovariance = _autocovariance(frames, sources, gain, tracker.voices)[..., : orders[-1] + 1]
     loud = autocovariance[..., 0] >= np.median(autocovariance[..., 0], 0)
     errors = np.log(levinson(autocovariance[loud])[1]).mean(0)[orders]
-    return int(orders[np.argmin(frames.frame / 2 * errors + orders * np.log(frames.frame / 2))])
+    return int(orders[np.argmin(frames.frame / 2 * errors + 2 * orders)])
 
 
 def centres(frames: Frames, first_frame: int, tracker: Tracker, samples: np.ndarray, order: int) -> Centres:

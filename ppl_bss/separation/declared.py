@@ -158,7 +158,7 @@ class DeclaredSeparator:
     @property
     def settings(self) -> dict[str, Any]:
         own = {key: self.plan["recipe"][key] for key in ("particles", "lag", "chains")}
-        return own | self.plan["notes"] | {"latency": self.latency}
+        return own | self.plan["notes"] | {"latency": self.latency, "recipe": self.plan["recipe"]}
 
     def feed(self, block: np.ndarray) -> Estimate:
         self.backlog.append(self.offsets + self.scales * checked_block(block, len(self.scales)))

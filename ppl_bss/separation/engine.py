@@ -43,7 +43,8 @@ def build(model: Any, recipe: Recipe, seed: int, backend: str) -> SMC:
         resampling=recipe.resampling,
         ess_threshold=recipe.ess_threshold,
         integrate="s",
-        moments=_SITES,
+        moments=(*_SITES, "y") if recipe.predictions else _SITES,
+        predictions=recipe.predictions,
     )
 
 

@@ -135,8 +135,12 @@ def _start(
     chosen = recipe.load(
         options.inference, particles=options.particles, lag=options.lag, chains=options.chains
     )
-    labels = {"model": _name(options.model), "inference": _name(options.inference), "seed": options.seed}
-    sensors = excerpt.shape[1]
+    labels: dict[str, Any] = {
+        "model": _name(options.model),
+        "inference": _name(options.inference),
+        "seed": options.seed,
+    }
+    labels["recipe"], sensors = chosen.model_dump(), excerpt.shape[1]
     if chosen.demixer:
         return _Labelled(demixers_separator.start(excerpt, options, chosen.demixer), labels, horizon)
 
@@ -165,8 +169,9 @@ def _start(
     else:
         units = (np.zeros(sensors), np.ones(sensors)) if signal is None else (signal.offsets, signal.scales)
         model = _fitted(model, options, sensors, units[1][options.reference])
+        spec = getattr(model, "spec", None)
         inner = declared.start(excerpt, options, model, chosen, units=units, length=length, progress=progress)
-    return _Labelled(inner, labels, horizon)
+    return _Labelled(inner, labels | {"model_spec": spec and spec.model_dump()}, horizon)
 
 
 def start(
@@ -301,7 +306,7 @@ def separate(
             0 holds it still. Estimated if None.
         particles, lag, chains: Override the recipe.
         backend: The engine's: "auto", "fused" or "torch".
-        keep_extremes: Trust spikes and clipped samples, which are otherwise treated as missing.
+        keep_extremes: Trust spikes and short bursts, which are otherwise treated as missing.
 
     Returns:
         The engine's posterior of the sources. Read its `warnings`: they say when it probably failed.

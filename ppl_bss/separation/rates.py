@@ -12,7 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ppl_bss.separation.acquisition.acquire import AUDIO_RATE
-from ppl_bss.separation.acquisition.whittle import Frames, bridge_gaps
+from ppl_bss.separation.acquisition.gaps import bridge
+from ppl_bss.separation.acquisition.spectra import analyse, power
 from ppl_bss.separation.backlog import Backlog, checked_block
 from ppl_bss.separation.types import Estimate, Separator
 
@@ -29,7 +30,7 @@ def choose_factor(excerpt: np.ndarray, rate: float | None) -> int:
     largest = int((rate or 0) / (1.8 * AUDIO_RATE))
     if largest < 2 or len(excerpt) < 4096:
         return 1
-    spectrum = Frames.of(excerpt, 1024)[1:-2].total_power.mean(1, dtype=float)
+    spectrum = power(analyse(bridge(excerpt), 1024)[..., 1:-2]).mean((1, 2))
     above_noise = np.maximum(spectrum - 1.5 * np.quantile(spectrum, 0.1), 0)
     lost = np.cumsum(above_noise[::-1])[::-1] / (above_noise.sum() + 1e-30)
     if above_noise.sum() < 0.1 * spectrum.sum():  # a flat spectrum may all be signal
@@ -53,7 +54,7 @@ def decimate(samples: np.ndarray, factor: int) -> np.ndarray:
     if factor == 1:
         return samples
     missing = _filtered(np.isnan(samples), np.ones(2 * factor + 1), factor)
-    return np.where(missing > factor / 2, np.nan, _filtered(bridge_gaps(samples), _low_pass(factor), factor))
+    return np.where(missing > factor / 2, np.nan, _filtered(bridge(samples), _low_pass(factor), factor))
 
 
 @dataclass

@@ -36,6 +36,7 @@ class Recipe(Spec):
     lag: NonNegativeInt = 24
     chains: PositiveInt = 1
     passes: PositiveInt = 1
+    predictions: bool = True
     resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
     ess_threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
     acquisition: AcquisitionSpec = AcquisitionSpec()

@@ -17,6 +17,7 @@ from ppl_bss.inference import SMC
 from ppl_bss.models.speech import CENTRES
 from ppl_bss.separation import engine
 from ppl_bss.separation.acquisition import acquire, choose_frame
+from ppl_bss.separation.acquisition.counting import burst_limits, bursts
 from ppl_bss.separation.acquisition.doubts import FAILED
 from ppl_bss.separation.acquisition.tracking import KNOT_FRAMES, LEAST_STEP, STRETCH_KNOTS, Tracker
 from ppl_bss.separation.acquisition.whittle import Frames
@@ -68,7 +69,9 @@ class TimeSeparator:
 
     @cached_property
     def _rehearsal(self) -> SMC:
-        return self._engine(self.recipe.model_copy(update={"particles": 4, "chains": 1}))
+        return self._engine(
+            self.recipe.model_copy(update={"particles": 4, "chains": 1, "predictions": False})
+        )
 
     @property
     def _hop(self) -> int:
@@ -99,6 +102,7 @@ class TimeSeparator:
                 "latency": self.latency,
                 "working_rate": self.plan["rate"],
                 "level": float(level),
+                "model_spec": self.plan["model"],
                 "sensor_levels": self.scales.tolist(),
                 "backend": self.plan.get("backend_used", self.plan["backend"]),
             }
@@ -109,10 +113,17 @@ class TimeSeparator:
     @property
     def warnings(self) -> list[str]:
         rate, found = self.plan["rate"], list(self.doubts)
-        if losses := [knot * KNOT_FRAMES * self._hop for knot in self.tracker.losses]:
-            places = ", ".join(
-                f"{sample / rate:.1f} s" if rate else f"sample {sample}" for sample in losses[:8]
+
+        def place(sample: int) -> str:
+            return f"{sample / rate:.1f} s" if rate else f"sample {sample}"
+
+        if self.plan["first_burst"] is not None:
+            found.append(
+                f"loud noise, first near {place(self.plan['first_burst'])}, was left out of the fit: "
+                "do not trust the sources or their bands during it"
             )
+        if losses := self.tracker.losses:
+            places = ", ".join(place(knot * KNOT_FRAMES * self._hop) for knot in losses[:8])
             found.append(
                 f"the channel was lost and found again {len(losses)} time(s), near {places}: "
                 "the sources are poor there, and may have changed order"
@@ -152,7 +163,9 @@ class TimeSeparator:
             ahead = min(stream.lookahead, KNOT_FRAMES)
             need = KNOT_FRAMES + ahead if self.done + self._wait <= self.backlog.end else KNOT_FRAMES // 2
             while self.tracker.last * KNOT_FRAMES + need < horizon:
-                self.tracker.advance(lambda low, high: self._frames(low, min(high, horizon)), ahead)
+                self.tracker.advance(
+                    lambda low, high: self._frames(low, min(high, horizon), skip_bursts=True), ahead
+                )
 
         low, high = self.done, min(self.done + stream.segment * hop, self.backlog.end)
         early, late = max(low - _MARGIN, 0), min(high + _MARGIN, self.backlog.end, low + self._wait)
@@ -171,11 +184,21 @@ class TimeSeparator:
         oldest = (high - _MARGIN) // hop - _CONTEXT - (STRETCH_KNOTS + 2) * KNOT_FRAMES
         self.backlog.forget_before((oldest - 1) * hop)
         self.tracker.forget_before(oldest // KNOT_FRAMES)
-        return self._read(piece)
+        estimate = self._read(piece)
+        if np.isnan(y).all(1).mean() < 0.1:
+            self.energy = self.energy + np.stack(
+                [(estimate.sources**2).sum(0), (estimate.source_sd**2).sum(0)]
+            )
+        return estimate
 
-    def _frames(self, low: int, high: int) -> Frames:
+    def _frames(self, low: int, high: int, *, skip_bursts: bool = False) -> Frames:
+        frame, limits = self.plan["frame"], self.plan["burst_limits"]
         samples = self.backlog.read((low - 1) * self._hop, high * self._hop)
-        return Frames.of(samples, self.plan["frame"], self.noise)[1:-1]
+        if skip_bursts and limits and (burst := bursts(samples, frame, np.array(limits))).any():
+            samples[burst] = np.nan
+            if self.plan["first_burst"] is None:
+                self.plan = self.plan | {"first_burst": (low - 1) * self._hop + int(burst.argmax())}
+        return Frames.of(samples, frame, self.noise)[1:-1]
 
     def _recentred(self, y: np.ndarray, first: Centres) -> Centres:
         current = first
@@ -187,9 +210,7 @@ class TimeSeparator:
         return current
 
     def _read(self, piece: Any) -> Estimate:
-        estimate = engine.read(piece, len(self.energy.T), self.scales[self.plan["reference"]])
-        self.energy = self.energy + np.stack([(estimate.sources**2).sum(0), (estimate.source_sd**2).sum(0)])
-        return estimate
+        return engine.read(piece, len(self.energy.T), self.scales[self.plan["reference"]])
 
     def state_dict(self) -> dict[str, Any]:
         own = {
@@ -224,6 +245,9 @@ def start(
     """Acquires on `excerpt`, which starts at sample `offset`. Draws are spread over `length` samples."""
     level = float(np.sqrt(np.nanmean(excerpt**2)))
     frame = choose_frame(excerpt / level, options.rate, options.taps)
+    burst = bursts(excerpt / level, frame, burst_limits(excerpt / level, frame)) & (not options.keep_extremes)
+    excerpt = np.where(burst[:, None], np.nan, excerpt)
+    level = float(np.sqrt(np.nanmean(excerpt**2)))
     knot = KNOT_FRAMES * frame // 2
     found = acquire(
         excerpt[min(-offset % knot, len(excerpt) // 2) :] / level,
@@ -263,6 +287,8 @@ def start(
         "ar_order": order,
         "moving": len(tracker.path) > 1,
         "tracks": sensors > 1 and options.drift != 0,
+        "burst_limits": None if options.keep_extremes else burst_limits(excerpt / scales, frame).tolist(),
+        "first_burst": int(offset + burst.argmax()) if burst.any() else None,
         "draw_every": -(-length // engine.KEPT_STEPS),
         "notes": {"estimated": estimated},
     } | {name: getattr(options, name) for name in ("rate", "reference", "seed", "backend")}

@@ -89,6 +89,12 @@ class Separation(Estimate):
     channel: np.ndarray | None = field(repr=False)
     rate: float | None
 
+    def to_arviz(self) -> Any:
+        """The posterior, with the settings, as ArviZ reads it."""
+        from ppl_bss.diagnostics.separated import archive_of
+
+        return archive_of(self).to_arviz()
+
 
 class Separator(Protocol):
     """Takes a recording in blocks of any size, and returns its sources `latency` samples later at most."""

@@ -130,13 +130,12 @@ def _residual_noise(frames: Frames, fit: Fit) -> np.ndarray:
         np.einsum("maft,abft,mbft->mft", steering, sources.covariance, steering.conj()).real
         * frames.precision
     )
-    weight = frames.precision**2 * (1 if frames.trust is None else frames.trust > 0.9)
-    left = (power(sources.residual) * weight).sum((1, 2)) + frames.noise * weight.max()
-    expected = (np.maximum(1 - taken, 0) * weight / frames.precision).sum(
-        (1, 2)
-    ) + frames.noise * weight.max()
+    trust = 1 if frames.trust is None else frames.trust
+    weight, prior = frames.precision**2 * trust**2, 1 / frames.noise
+    left = (power(sources.residual) * weight).sum((1, 2)) + prior
+    expected = (np.maximum(1 - taken * trust, 0) * weight / frames.precision).sum((1, 2)) + prior
     # Variances that follow the data take up some of the noise; the factor is measured on known noise.
-    return np.maximum(1.2 * frames.noise * np.nan_to_num(left / expected, nan=1), 1e-9)
+    return np.maximum(1.2 * frames.noise * left / expected, 1e-9)
 
 
 def _stretches(frames: Frames, length: int, num_sources: int) -> list[int]:

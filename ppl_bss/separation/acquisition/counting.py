@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 from scipy.special import gammaincinv
 
+from ppl_bss.separation.acquisition.gaps import bridge
 from ppl_bss.separation.acquisition.whittle import Frames
 
 _QUIET = 0.15
@@ -28,13 +30,44 @@ def _cell_covariances(frames: Frames, height: int, width: int) -> tuple[np.ndarr
     return cells @ cells.conj().mT / cells.shape[-1], cells.shape[-1]
 
 
-def noise_floors(frames: Frames) -> np.ndarray:
-    """Each sensor's noise variance: what the other sensors cannot predict of it, where that is least."""
+def _unpredicted(frames: Frames) -> tuple[np.ndarray, np.ndarray, int, int]:
+    """Each sensor's power, and what the others cannot predict of it, both (bands, stretches, sensors).
+
+    Also returns the points in a cell, and the frames in a stretch.
+    """
     sensors, bins, _ = frames.spectra.shape
     height = min(8, bins - 2)
     covariance, size = _cell_covariances(frames, height, -(-max(48, 6 * sensors) // height))
-    level = np.einsum("btmm->m", covariance).real / covariance[..., 0, 0].size + 1e-30
-    unpredicted = 1 / np.einsum("btmm->btm", np.linalg.inv(covariance + 1e-9 * np.diag(level))).real
+    heard = np.einsum("btmm->btm", covariance).real
+    inverse = np.linalg.inv(covariance + np.diag(1e-9 * heard.mean((0, 1)) + 1e-30))
+    return heard, 1 / np.einsum("btmm->btm", inverse).real, size, size // height
+
+
+def _burst_measures(signal: np.ndarray, frame: int) -> tuple[np.ndarray, int]:
+    """The broadband floor and the power of each stretch, (2, stretches), and the frames in a stretch."""
+    heard, unpredicted, _, width = _unpredicted(Frames.of(bridge(signal), frame))
+    return np.stack([np.quantile(unpredicted.max(2), 0.2, axis=0), heard.mean((0, 2))]), width
+
+
+def burst_limits(signal: np.ndarray, frame: int) -> np.ndarray:
+    """The floor and power, (2,), far above what is usual in (samples, sensors)."""
+    return np.quantile(_burst_measures(signal, frame)[0], 0.7, axis=1) * [100, 3]
+
+
+def bursts(signal: np.ndarray, frame: int, limits: np.ndarray) -> np.ndarray:
+    """Where (samples, sensors) is loud with noise that no sensor can predict of another, (samples,).
+
+    A few frames of such noise would outweigh all the rest in the likelihood of a channel.
+    """
+    measures, width = _burst_measures(signal, frame)
+    burst = binary_dilation((measures > limits[:, None]).all(0) & (signal.shape[1] > 1))
+    return burst[np.minimum((np.arange(len(signal)) + frame // 4) // (width * frame // 2), len(burst) - 1)]
+
+
+def noise_floors(frames: Frames) -> np.ndarray:
+    """Each sensor's noise variance: what the other sensors cannot predict of it, where that is least."""
+    heard, unpredicted, size, _ = _unpredicted(frames)
+    sensors, level = len(frames.spectra), heard.mean((0, 1)) + 1e-30
     # Neighbouring bins and frames overlap, so a cell holds fewer independent points than it has.
     points = max(0.65 * size, sensors)
     floors = np.quantile(unpredicted, _QUIET, axis=1) * points / gammaincinv(points - sensors + 1, _QUIET)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl_bss._alignment import agreement_db, align_filters
 from ppl_bss.separation.acquisition import variances
 from ppl_bss.separation.acquisition.filters import (
     Fit,
@@ -21,7 +22,6 @@ from ppl_bss.separation.acquisition.filters import (
 from ppl_bss.separation.acquisition.search import Search
 from ppl_bss.separation.acquisition.spectra import power, smooth
 from ppl_bss.separation.acquisition.whittle import Frames, SourcePosterior
-from ppl_bss.separation.alignment import align_filters
 
 KNOT_FRAMES = 32
 """Frames between the knots of a path: half a second of audio."""
@@ -110,17 +110,25 @@ class Tracker:
         held = variances.settle(frames, steering_of(channel[None], frames, KNOT_FRAMES))
         start = np.repeat(channel[None], knots, 0)
         fit = fit_channel(frames, start, 4, variance=held.variance, motion=motion, tolerance=3)
-        if self.learn:
-            self.step = _learned_step(fit, motion, self.step)
         self._append(Tracker.at(fit, 1, self.step, self.learn))
 
-        surprise = max(fit.score - variances.score(frames, held), 0) / frames.total_power.size
         if self.suspect is None:
+            # A fit that is held to small steps cannot show how much a large one would gain.
+            free = (
+                fit
+                if self.step > USUAL_STEP / 2
+                else fit_channel(frames, channel[None], 2, variance=held.variance)
+            )
+            surprise = (
+                max(free.score - variances.score(frames, held) - channel.size, 1) / frames.total_power.size
+            )
             if surprise > 0.01 + 4 * self.surprise and (self.surprise or self.step < USUAL_STEP / 4):
                 self.suspect = self.last
             self.surprise += 0.3 * (surprise - self.surprise)
         elif self.last >= self.suspect + STRETCH_KNOTS + 1:
             self._search_again(between)
+        if self.learn:
+            self.step = _learned_step(fit, motion, self.step)
 
     def _append(self, other: Tracker) -> None:
         self.path = np.concatenate([self.path, other.path])
@@ -137,12 +145,15 @@ class Tracker:
         search = Search(frames, sources, taps, line(frames, taps))
         search.start(3, np.random.default_rng(self.last))
         found = search.finish(1)
-        tracked = variances.settle(frames, steering_of(self.path[-STRETCH_KNOTS - 1 :], frames, KNOT_FRAMES))
+        steering = steering_of(self.path[-STRETCH_KNOTS - 1 :], frames, KNOT_FRAMES)
+        tracked = variances.settle(frames, steering)
         if found.score < variances.score(frames, tracked) + 0.01 * frames.total_power.size:
             return
+        images = (steering_of(found.channel, frames, len(frames)) * found.sources.mean).swapaxes(0, 1)
+        lost = agreement_db(images, (steering * tracked.mean).swapaxes(0, 1)) < 10
         before = self.path[max(suspect - 1 - self.first, 0)]
         aligned = align_filters(
-            found.channel, before, 0.5 * _voice_likeness(self.voices, voices(found.sources))
+            found.channel, before, 0.4 * _voice_likeness(self.voices, voices(found.sources))
         )
         found = fit_channel(frames, aligned, 2, motion=search.motion)
         end = Tracker.at(found, 1, self.step, self.learn)
@@ -151,7 +162,8 @@ class Tracker:
         times = np.arange(STRETCH_KNOTS + 1 - count, STRETCH_KNOTS + 1)
         self.path[-count:] = np.tensordot(knot_weights(times, 2, STRETCH_KNOTS), found.channel, (0, 0))
         self.spreads[-count:], self.precision = end.spreads, end.precision
-        self.losses.append(suspect)
+        if lost:
+            self.losses.append(suspect)
 
     def state_dict(self) -> dict[str, Any]:
         return {key: value.copy() if hasattr(value, "copy") else value for key, value in vars(self).items()}

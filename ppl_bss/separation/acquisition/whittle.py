@@ -12,7 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ppl_bss.separation.acquisition.spectra import analyse, power, smooth, split_frames, window
+from ppl_bss.separation.acquisition import gaps
+from ppl_bss.separation.acquisition.spectra import analyse, power, smooth
 
 LEAKAGE = 1e-3
 """Multiplying a frame's spectrum is not quite filtering it. This share of the power counts as noise."""
@@ -33,12 +34,11 @@ class Frames:
     @staticmethod
     def of(signal: np.ndarray, frame: int, noise: float = 0.0) -> Frames:
         """The frames of (samples, sensors), in which NaN means missing."""
-        missing = np.isnan(signal)
-        spectra = np.ascontiguousarray(analyse(bridge_gaps(signal), frame).swapaxes(0, 1), np.complex64)
-        if not missing.any():
+        spectra = np.ascontiguousarray(analyse(gaps.fill(signal, frame), frame).swapaxes(0, 1), np.complex64)
+        if not np.isnan(signal).any():
             return Frames(spectra, None, noise)
-        lost = (split_frames(missing, frame) @ window(frame) ** 2).T[:, None]
-        return Frames(spectra, (np.maximum(1 - 2 * lost, 0) / (1 + 20 * lost)).astype(np.float32), noise)
+        lost = gaps.lost_share(signal, frame)[:, None]
+        return Frames(spectra, (np.maximum(1 - 2 * lost, 0) / (1 + 4 * lost)).astype(np.float32), noise)
 
     @property
     def frame(self) -> int:
@@ -177,15 +177,3 @@ def _invert_in_place(matrix: np.ndarray, variance: np.ndarray) -> np.ndarray:
                 matrix[i, k] = 0
                 matrix[i] -= factor * matrix[k]
     return log_det
-
-
-def bridge_gaps(signal: np.ndarray) -> np.ndarray:
-    """Fills missing samples by straight lines, which leak less than zeros would."""
-    filled = signal.copy()
-    for column in filled.T:
-        missing = np.isnan(column)
-        if missing.all():
-            column[:] = 0
-        elif missing.any():
-            column[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), column[~missing])
-    return filled

@@ -15,26 +15,38 @@ def best_order(likeness: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(likeness, maximize=True)[1]
 
 
-def align_filters(channel: np.ndarray, target: np.ndarray, likeness: np.ndarray | float = 0.0) -> np.ndarray:
-    """`channel` (..., sensors, sources, taps) in the order, sign and delay that best match `target`.
-
-    `target` is (sensors, sources, taps). `likeness` (target's sources, channel's sources) is further
-    evidence for the order, on the scale of a correlation. No delay pushes real energy off either end.
-    """
+def _shifts(channel: np.ndarray) -> np.ndarray:
+    """(..., delays, taps): the filters at every delay, from the latest to the earliest."""
     taps = channel.shape[-1]
     padded = np.pad(channel, [(0, 0)] * (channel.ndim - 1) + [(taps - 1, taps - 1)])
-    shifted = np.lib.stride_tricks.sliding_window_view(padded, taps, axis=-1)
-    typical = shifted.reshape(-1, *shifted.shape[-4:]).mean(0)  # (sensors, sources, delays, taps)
+    return np.lib.stride_tricks.sliding_window_view(padded, taps, axis=-1)
+
+
+def match_filters(
+    channel: np.ndarray, target: np.ndarray, likeness: np.ndarray | float = 0.0, spill: float = 1e-4
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each source of `target`: its match in `channel`, how many taps late that is, and its sign.
+
+    Both are (sensors, sources, taps). `likeness` (target's sources, channel's sources) is further evidence
+    for the order, on the scale of a correlation. No delay pushes over `spill` of the energy off either end.
+    """
+    taps, typical = channel.shape[-1], _shifts(channel)
     energy = (typical**2).sum((0, 3))
     products = np.einsum("mal,mbdl->abd", target, typical) * (
-        energy >= (1 - 1e-4) * energy[:, taps - 1, None]
+        energy >= (1 - spill) * energy[:, taps - 1, None]
     )
     products /= np.sqrt((target**2).sum((0, 2))[:, None, None] * energy[:, taps - 1, None]) + 1e-30
-    order = best_order(np.abs(products).max(2) + likeness)
+    order = best_order(np.abs(products).max(2) ** 3 + likeness)  # only a close match counts
     chosen = products[np.arange(len(order)), order]
     delays = np.abs(chosen).argmax(1)
     signs = np.where(chosen[np.arange(len(order)), delays] < 0, -1.0, 1.0)
-    return shifted[..., order, delays, :] * signs[:, None]
+    return order, delays - (taps - 1), signs
+
+
+def align_filters(channel: np.ndarray, target: np.ndarray, likeness: np.ndarray | float = 0.0) -> np.ndarray:
+    """`channel` (..., sensors, sources, taps) in the order, sign and delay of `match_filters`."""
+    order, delays, signs = match_filters(channel.reshape(-1, *channel.shape[-3:]).mean(0), target, likeness)
+    return _shifts(channel)[..., order, delays + channel.shape[-1] - 1, :] * signs[:, None]
 
 
 def agreement_db(images: np.ndarray, others: np.ndarray) -> float:
