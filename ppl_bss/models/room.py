@@ -1,31 +1,32 @@
 """One frequency band of a room, in which a response of thousands of samples is a few complex taps.
 
 A fixed matrix has demixed the sensors into as many outputs. The first `num_sources` each hold one talker,
-and the rest hold what is left. In frame t, output n is
+and the spare ones hold what is left. In frame t, output n is
 
-    y[n] = s[n] + sum over lags l and outputs m of g[n, l, m] * output[t - l, m] + residual.
+    y[n] = s[n] + sum over regressors r of g[n, r] * frame[t - lag[r], column[n, r]] + residual.
 
 The source `s[n]` is circular complex Gaussian, with a variance that changes from frame to frame. The sum
-is late reverberation and leakage. It runs over all outputs from lag `delay` on, as in weighted prediction
-error (Nakatani et al., 2010), and over the other outputs alone at earlier lags, as in a sidelobe canceller.
-Given the frames it is linear in `g`, so the engine integrates out `g` and `s`, one Kalman filter a source.
+has two parts. Late reverberation is predicted from all outputs, `delay` frames back and more, as in
+weighted prediction error (Nakatani et al., 2010). Leakage is predicted from nearer frames of what does not
+hold talker n, as in a sidelobe canceller: the spare outputs, and rough estimates of the other talkers.
+Given the frames, all this is linear in `g`, so the engine integrates out `g` and `s`, with one Kalman
+filter for each source.
 
-Each output is modelled given the others in its own frame. With such lag-0 taps the evidence is therefore a
-pseudo-likelihood: it leaves out a Jacobian that is of second order in those taps.
+Each output is modelled given the others, so with leakage the evidence is a pseudo-likelihood.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from .._config import Spec
-from ..inference.complex_normal import ComplexNormal
+from ..inference import ComplexNormal
 from .simulation import simulate
 
 
@@ -38,6 +39,7 @@ class RoomSpec(Spec):
     delay: PositiveInt = 2
     taps: PositiveInt | None = None
     leakage: bool = True
+    lookahead: NonNegativeInt = 3
     tap_var: PositiveFloat = 0.1
     decay_seconds: PositiveFloat = 0.15
     drift_seconds: NonNegativeFloat = 600.0
@@ -52,11 +54,28 @@ class RoomSpec(Spec):
         return RoomModel(self)
 
 
+class Regressors(NamedTuple):
+    """Each tap's lag (regressors,), column (sources, regressors) and prior variance (regressors,)."""
+
+    lags: np.ndarray
+    columns: np.ndarray
+    prior_var: np.ndarray
+
+
 @dataclass(frozen=True)
 class RoomModel:
-    """Sites: taps "g0" and, if they drift, "g" (sources, regressors); source "s" and output "y" (sources,)."""
+    """Sites: taps "g0" and, if they drift, "g" (sources, regressors); source "s" and output "y" (sources,).
+
+    A frame has `num_sensors + num_sources` columns: the outputs, then a rough estimate of each talker as it
+    will be `lookahead` frames later.
+    """
 
     spec: RoomSpec
+    site_dims: ClassVar[dict[str | None, Any]] = {
+        None: "band",
+        **dict.fromkeys(("s", "y", "log_gain"), ("source",)),
+        **dict.fromkeys(("g", "g0"), ("source", "regressor")),
+    }
 
     @property
     def num_sources(self) -> int:
@@ -68,44 +87,58 @@ class RoomModel:
 
     @property
     def taps(self) -> int:
-        """Late lags for each output. More sensors need fewer, and a filter's cost is quadratic in their total."""
+        """Late lags for each output. More sensors need fewer, and the cost is quadratic in their total."""
         usual = 4 + round((36 if self.num_sources == 1 else 20) / self.num_sensors)
         return self.spec.taps or max(min(usual, 28, 96 // self.num_sensors), 2)
 
     @property
     def memory(self) -> int:
         """The longest lag."""
-        return self.spec.delay + self.taps - 1
+        return int(self.regressors().lags.max())
 
-    def regressors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lag (regressors,) and the output (sources, regressors) that each tap multiplies, late ones last."""
-        delay, sensors = self.spec.delay, self.num_sensors
-        lags, outputs = np.divmod(np.arange((self.memory + 1) * sensors), sensors)
-        used = [(lags >= delay) | ((outputs != own) & self.spec.leakage) for own in range(self.num_sources)]
-        return lags[used[0]], np.stack([outputs[mask] for mask in used])
+    def late_regressors(self) -> Regressors:
+        """Those of late reverberation alone, lag after lag."""
+        spec, sensors = self.spec, self.num_sensors
+        lags, columns = np.divmod(np.arange(self.taps * sensors) + spec.delay * sensors, sensors)
+        prior_var = spec.tap_var * np.exp(-lags * spec.hop_seconds / spec.decay_seconds)
+        return Regressors(lags, np.tile(columns, (self.num_sources, 1)), prior_var)
 
-    def prior_var(self, lags: np.ndarray) -> np.ndarray:
-        return self.spec.tap_var * np.exp(-lags * self.spec.hop_seconds / self.spec.decay_seconds)
-
-    def _prior_sd(self) -> Tensor:
-        return torch.tensor(np.sqrt(self.prior_var(self.regressors()[0]))).expand(self.num_sources, -1)
+    def regressors(self) -> Regressors:
+        """Those of late reverberation, then those of leakage."""
+        spec, sensors, sources = self.spec, self.num_sensors, np.arange(self.num_sources)
+        near = [
+            (lag, 0 * sources + spare) for spare in range(len(sources), sensors) for lag in range(spec.delay)
+        ]
+        near += [
+            (lag, sensors + np.roll(sources, -shift))
+            for shift in sources[1:]
+            for lag in range(spec.lookahead + spec.delay)
+        ]
+        late = self.late_regressors()
+        if not (near and spec.leakage):
+            return late
+        lags, columns = zip(*near, strict=True)
+        prior_var = np.full(len(lags), spec.tap_var)
+        return Regressors(*map(np.hstack, zip(late, (lags, np.transpose(columns), prior_var), strict=True)))
 
     def init(self, state: Any, past: Tensor | None = None, taps: Tensor | None = None) -> None:
-        """`past` (memory, outputs) holds the frames before the first, newest first. `taps`, if given, are known."""
-        prior = ComplexNormal(0j, self._prior_sd()).to_event(2)
-        state["g"] = pyro.sample("g0", prior) if taps is None else _per_particle("g0", taps)
-        silence = torch.zeros(self.memory, self.num_sensors) + 0j
+        """`past` (memory, columns) holds the earlier frames, newest first. Given `taps` are known."""
+        if taps is None:
+            state["g"] = pyro.sample("g0", ComplexNormal(0j, self._prior_sd()).to_event(2))
+        else:
+            state["g"] = pyro.sample("g0", dist.Delta(taps, torch.zeros(()), event_dim=2))
+        silence = torch.zeros(self.memory, self.num_sensors + self.num_sources) + 0j
         state["past"] = (silence if past is None else past).expand(*state["g"].shape[:-2], -1, -1)
 
     def step(
         self,
         state: Any,
         y: Tensor | None = None,
-        outputs: Tensor | None = None,
+        frame: Tensor | None = None,
         source_var: Tensor | float = 1.0,
         residual_var: Tensor | float = 0.01,
     ) -> None:
-        """`outputs` (outputs,) is the whole frame, with any gaps filled. Without it only `y` is fed back."""
+        """`frame` (columns,) has any gaps filled. Without it, `y` is fed back and the rest is zero."""
         spec, past = self.spec, state["past"]
         if spec.drift_seconds:
             drift_sd = self._prior_sd() * (spec.hop_seconds / spec.drift_seconds) ** 0.5
@@ -116,18 +149,16 @@ class RoomModel:
             source_sd = source_sd * (pyro.sample("log_gain", log_gain) / 2).exp()
         source = pyro.sample("s", ComplexNormal(0j, source_sd).to_event(1))
 
-        frame = torch.zeros_like(past[..., 0, :]) + (0 if outputs is None else outputs)
-        window = torch.cat([frame[..., None, :], past], -2)
-        lags, columns = map(torch.from_numpy, self.regressors())
-        reverberation = (state["g"] * window[..., lags, columns]).sum(-1)
-        y = pyro.sample("y", ComplexNormal(source + reverberation, residual_var**0.5).to_event(1), obs=y)
-        if outputs is None:
-            frame = torch.cat([y + frame[..., : self.num_sources], frame[..., self.num_sources :]], -1)
-        state["past"] = torch.cat([frame[..., None, :], past[..., :-1, :]], -2)
+        newest = torch.zeros_like(past[..., :1, :]) + (0 if frame is None else frame)
+        lags, columns, _ = map(torch.from_numpy, self.regressors())
+        predicted = (state["g"] * torch.cat([newest, past], -2)[..., lags, columns]).sum(-1)
+        y = pyro.sample("y", ComplexNormal(source + predicted, residual_var**0.5).to_event(1), obs=y)
+        if frame is None:
+            newest[..., 0, : self.num_sources] = y
+        state["past"] = torch.cat([newest, past[..., :-1, :]], -2)
 
     def simulate(self, steps: int, seed: int = 0, *, trials: int | None = None) -> dict[str, Tensor]:
         return simulate(self, steps, seed, trials=trials)
 
-
-def _per_particle(name: str, value: Tensor) -> Tensor:
-    return pyro.sample(name, dist.Delta(value, log_density=torch.zeros(()), event_dim=value.ndim))
+    def _prior_sd(self) -> Tensor:
+        return torch.tensor(np.sqrt(self.regressors().prior_var)).expand(self.num_sources, -1)

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ppl_bss.models.room import RoomModel
+from ppl_bss.models.room import Regressors, RoomModel
 from ppl_bss.separation.acquisition.iva import auxiva
 from ppl_bss.separation.acquisition.permutations import align_bins, best_orders
 from ppl_bss.separation.acquisition.spectra import power
 from ppl_bss.separation.room.gaps import Heard
-from ppl_bss.separation.room.prediction import TINY, fit_late, local_mean, local_variance
+from ppl_bss.separation.room.prediction import TINY, fit, local_mean, local_variance, with_rough_talkers
 from ppl_bss.separation.room.variances import noise_floor
 from ppl_bss.separation.types import Progress
 
@@ -27,76 +27,77 @@ _DIRECTION_WEIGHT = 0.3
 
 
 class Start(NamedTuple):
-    """`demixing` (bands, outputs, sensors) gives each source at its RMS level over the sensors, and `gains`
-    (bands, sources) take that to the reference sensor. `taps` is (bands, sources, regressors),
-    `covariance` (bands, sensors, sensors) is that of the sensors, and `noise` (bands, sources) is the
-    variance of the steady noise in each source's output."""
-
-    demixing: np.ndarray
-    gains: np.ndarray
-    taps: np.ndarray
-    covariance: np.ndarray
-    noise: np.ndarray
+    demixing: np.ndarray  # (bands, outputs, sensors); gives each source at its RMS level over the sensors
+    gains: np.ndarray  # (bands, sources), from that level to the reference sensor's
+    late_taps: np.ndarray  # (bands, sources, late regressors), for the rough estimates of the talkers
+    taps: np.ndarray  # (bands, sources, regressors), for the first variances
+    covariance: np.ndarray  # (bands, sensors, sensors), of the sensors
+    noise: np.ndarray  # (bands, sources), the variance of the steady noise in each source's output
 
 
-def covariance_of(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted covariance (bands, channels, channels), loaded so that it can be inverted."""
+def covariance_of(spectra: np.ndarray, weights: np.ndarray, loading: float = 1e-6) -> np.ndarray:
+    """The weighted covariance (bands, channels, channels), with `loading` of its trace on the diagonal."""
     weighted = spectra * weights[..., None, :].astype(np.float32)
     covariance = (weighted @ spectra.conj().mT).astype(complex) / spectra.shape[-1]
-    load = 1e-6 * np.einsum("fmm->f", covariance).real + TINY
+    load = loading * np.einsum("fmm->f", covariance).real + TINY
     return covariance + load[:, None, None] * np.eye(spectra.shape[1])
 
 
 def cold_start(heard: Heard, model: RoomModel, reference: int) -> Start:
-    """For one source: its output is the reference sensor itself, and nothing is known of the room."""
+    """For one source and no leakage: its output is the reference sensor, and nothing is known of the room."""
     bands, sensors, _ = heard.spectra.shape
     demixing = np.tile(np.roll(np.eye(sensors, dtype=np.complex64), -reference, 0), (bands, 1, 1))
-    taps = np.zeros((bands, *model.regressors()[1].shape), np.complex64)
+    taps = np.zeros((bands, *model.regressors().columns.shape), np.complex64)
     covariance = covariance_of(heard.spectra, heard.trust())
-    return Start(demixing, np.ones((bands, 1), np.float32), taps, covariance, np.zeros((bands, 1)))
+    return Start(demixing, np.ones((bands, 1), np.float32), taps, taps, covariance, np.zeros((bands, 1)))
 
 
 def dereverberate(heard: Heard, model: RoomModel) -> np.ndarray:
     """The sensors' spectra less their late part, with one variance for all sources together."""
-    early, lags = heard.spectra, np.arange(model.spec.delay, model.memory + 1)
+    early = spectra = heard.spectra
     for _ in range(2):
         weights = heard.trust() / local_variance(power(early).mean(1))
-        _, early = fit_late(heard.spectra, lags, weights, model.prior_var(lags))
+        _, early = fit(spectra, spectra, model.late_regressors(), weights)
     return early
 
 
 def acquire(heard: Heard, model: RoomModel, reference: int, progress: Progress) -> Start:
-    count, trust = model.num_sources, heard.trust()
-    lags = np.arange(model.spec.delay, model.memory + 1)
-    progress("acquiring", 0, _ROUNDS + 1)
+    count, spectra, trust = model.num_sources, heard.spectra, heard.trust()
+    progress("acquiring", 0, _ROUNDS + 2)
     demixer = _Demixer(dereverberate(heard, model), trust, count, reference)
     for _ in range(2):
         demixer.refine(4)
         demixer.align()
     for done in range(_ROUNDS):
-        progress("acquiring", done + 1, _ROUNDS + 1)
+        progress("acquiring", done + 1, _ROUNDS + 2)
         weights = trust / local_variance(power(demixer.sources()))
-        fits = [fit_late(heard.spectra, lags, weights[:, n], model.prior_var(lags)) for n in range(count)]
-        demixer.early = [early for _, early in fits]
+        demixer.early = [
+            fit(spectra, spectra, model.late_regressors(), weights[:, n])[1] for n in range(count)
+        ]
         demixer.refine(3)
         demixer.align()
-    progress("acquiring", _ROUNDS + 1, _ROUNDS + 1)
+    progress("acquiring", _ROUNDS + 1, _ROUNDS + 2)
 
-    demixing = demixer.matrix
-    mixing = np.linalg.inv(demixing)
-    bands, sensors, _ = mixing.shape
-    taps = np.zeros((bands, *model.regressors()[1].shape), np.complex64)
-    weights = trust / local_variance(power(demixer.sources()))
-    for n in range(count):
-        on_sensors = (
-            demixing[:, n, None] @ fit_late(heard.spectra, lags, weights[:, n], model.prior_var(lags))[0]
-        )
-        taps[:, n, -len(lags) * sensors :] = (on_sensors.reshape(bands, -1, sensors) @ mixing).reshape(
-            bands, -1
-        )
-    gains = np.abs(mixing[:, reference, :count]).astype(np.float32)
-    noise = noise_floor(demixer.sources()[..., trust >= np.median(trust)])
-    return Start(demixing.astype(np.complex64), gains, taps, covariance_of(heard.spectra, trust), noise)
+    demixing = demixer.matrix.astype(np.complex64)
+    outputs = demixing @ spectra
+    late_taps, sources = _refit(demixer.sources(), outputs, model.late_regressors(), trust)
+    padded = np.pad(outputs, ((0, 0), (0, 0), (model.memory, model.spec.lookahead)))
+    frames = with_rough_talkers(padded, late_taps, model)
+    for _ in range(2):
+        taps, sources = _refit(sources, frames, model.regressors(), trust)
+    progress("acquiring", _ROUNDS + 2, _ROUNDS + 2)
+    gains = np.abs(np.linalg.inv(demixer.matrix)[:, reference, :count]).astype(np.float32)
+    noise = noise_floor(sources[..., trust >= np.median(trust)])
+    return Start(demixing, gains, late_taps, taps, covariance_of(spectra, trust), noise)
+
+
+def _refit(
+    sources: np.ndarray, frames: np.ndarray, regressors: Regressors, trust: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each source's taps under the variances of the present `sources`, and the sources that they leave."""
+    weights = trust / local_variance(power(sources))
+    fits = [fit(frames[:, n, None], frames, regressors, weights[:, n], n) for n in range(sources.shape[1])]
+    return np.concatenate([taps for taps, _ in fits], 1), np.concatenate([rest for _, rest in fits], 1)
 
 
 class _Demixer:
@@ -115,13 +116,17 @@ class _Demixer:
         return np.concatenate([rows[:, n, None] @ early for n, early in enumerate(self.early)], 1)
 
     def refine(self, iterations: int) -> None:
-        """Iterative projection over all sensors, so that spare ones cancel noise (Scheibler and Ono, 2019)."""
+        """Iterative projection over all sensors, spare ones included (Scheibler and Ono, 2019)."""
         total = covariance_of(sum(self.early[1:], self.early[0]), self.trust)
         identity = np.eye(total.shape[-1])
+        # Spare sensors could otherwise cancel the source itself, through the slightest mismatch.
+        loading = 5e-4 if self.count < len(identity) else 1e-6
         for _ in range(iterations):
             weights = self.trust / local_variance(power(self.sources()))
             for n, early in enumerate(self.early):
-                row = np.linalg.solve(self.matrix @ covariance_of(early, weights[:, n]), identity[:, n, None])
+                row = np.linalg.solve(
+                    self.matrix @ covariance_of(early, weights[:, n], loading), identity[:, n, None]
+                )
                 self.matrix[:, n] = row[..., 0].conj() / np.linalg.norm(row, axis=1)
                 self._complete(total)
             self._rescale()

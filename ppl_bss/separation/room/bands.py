@@ -26,7 +26,7 @@ def source_moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
 
 
 class BandFilters:
-    """Takes `outputs` (bands, outputs, frames), and `absent` (frames,) to mark frames that no sensor heard."""
+    """Takes the model's `frames` (bands, columns, frames), of which no sensor heard those `absent`."""
 
     def __init__(self, model: RoomModel, bands: int, particles: int, seed: int, backend: str) -> None:
         options: dict[str, Any] = {"batch": bands, "seed": seed, "backend": backend, "moments": ["s"]}
@@ -38,23 +38,26 @@ class BandFilters:
     def begin(self) -> None:
         self._learner.init()
 
-    def learn(self, outputs: np.ndarray, absent: np.ndarray, variances: Variances) -> Posterior:
+    def learn(self, frames: np.ndarray, absent: np.ndarray, variances: Variances) -> Posterior:
         """Filters the frames, and carries the taps' posterior on."""
-        return self._learner.feed(*self._series(outputs, absent, variances))
+        return self._learner.feed(*self._series(frames, absent, variances))
 
     def taps(self) -> np.ndarray:
         """The posterior mean (bands, sources, regressors) after the frames learned so far."""
         return self._learner.state_mean("g").numpy()
 
     def smooth(
-        self, past: np.ndarray, outputs: np.ndarray, absent: np.ndarray, variances: Variances
+        self, first: int, past: np.ndarray, frames: np.ndarray, absent: np.ndarray, variances: Variances
     ) -> Posterior:
-        """Goes over learned frames again, with the taps at their latest mean. `past` is (bands, outputs, memory).
+        """Goes over the learned frames from number `first` again, with the taps at their latest mean.
 
         A source is linear in the taps, so for taps that hold still this gives its smoothed mean exactly.
+        `past` (bands, columns, memory) holds the frames before.
         """
         self._smoother.init(past[..., ::-1].mT.copy(), self.taps())
-        return self._smoother.feed(*self._series(outputs, absent, variances), draw_every=_DRAW_EVERY)
+        # Its steps take the numbers of the frames, so that the segments' posteriors join up.
+        self._smoother.load_state_dict(self._smoother.state_dict() | {"step": first})
+        return self._smoother.feed(*self._series(frames, absent, variances), draw_every=_DRAW_EVERY)
 
     def state_dict(self) -> dict[str, Any]:
         return self._learner.state_dict()
@@ -62,6 +65,6 @@ class BandFilters:
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._learner.load_state_dict(stored)
 
-    def _series(self, outputs: np.ndarray, absent: np.ndarray, variances: Variances) -> list[np.ndarray]:
-        observed = np.where(absent, np.nan, outputs[:, : self._sources])
-        return [_time_first(values) for values in (observed, outputs, *variances)]
+    def _series(self, frames: np.ndarray, absent: np.ndarray, variances: Variances) -> list[np.ndarray]:
+        observed = np.where(absent, np.nan, frames[:, : self._sources])
+        return [_time_first(values) for values in (observed, frames, *variances)]

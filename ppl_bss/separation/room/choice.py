@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ppl_bss.models.room import Regressors
 from ppl_bss.separation.acquisition.iva import auxiva, steering_vectors
 from ppl_bss.separation.acquisition.spectra import power
 from ppl_bss.separation.room import filterbank, gaps
-from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, fit_late, local_mean, local_variance
+from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, fit, local_mean, local_variance
 from ppl_bss.separation.types import Options
 
 REVERBERANT_DB = 0.1
@@ -51,8 +52,9 @@ def late_gain(excerpt: np.ndarray, rate: float | None) -> float:
     cell_power, trust = power(spectra).mean(1), heard.trust()
     before = local_variance(cell_power)
     fold = np.arange(len(trust)) // _FOLD_FRAMES % 2 == 0
-    prior_var = np.full(len(_LAGS), 0.03)
-    first, second = (fit_late(spectra, _LAGS, trust * own / before, prior_var)[1] for own in (fold, ~fold))
+    lags, columns = np.meshgrid(_LAGS, range(spectra.shape[1]))
+    regressors = Regressors(lags.ravel(), columns.reshape(1, -1), np.full(lags.size, 0.03))
+    first, second = (fit(spectra, spectra, regressors, trust * own / before)[1] for own in (fold, ~fold))
     late = spectra - np.where(fold, second, first)
     floor = VARIANCE_FLOOR * cell_power.mean(-1, keepdims=True) + TINY
     # Taps from little data do best when shrunk.

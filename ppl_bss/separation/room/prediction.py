@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ppl_bss.models.room import Regressors, RoomModel
 
 VARIANCE_FLOOR = 0.01
 """Added to a source's variance, as a share of its band's mean. Without it the quietest frames, which are
@@ -11,28 +14,6 @@ TINY = 1e-12
 """A power that stands in for none, for a recording of unit power."""
 
 _NUMBERS_AT_ONCE = 2**17
-
-
-def lagged(spectra: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """(bands, channels, frames) at each lag, with silence before them: (bands, lags * channels, frames)."""
-    bands, channels, frames = spectra.shape
-    stack = np.zeros((bands, len(lags), channels, frames), spectra.dtype)
-    for row, lag in enumerate(lags[lags < frames]):
-        stack[:, row, :, lag:] = spectra[..., : frames - lag]
-    return stack.reshape(bands, -1, frames)
-
-
-def predict(window: np.ndarray, taps: np.ndarray, lags: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """What `taps` (bands, sources, regressors) predict, (bands, sources, frames).
-
-    `window` (bands, outputs, longest lag + frames) starts with the frames before the first, and `lags` and
-    `columns` are the room model's regressors.
-    """
-    memory, length = lags.max(), window.shape[-1]
-    total = np.zeros((*taps.shape[:2], length - memory), window.dtype)
-    for tap, lag, column in zip(taps.astype(window.dtype).T, lags, columns.T, strict=True):
-        total += tap.T[..., None] * window[:, column, memory - lag : length - lag]
-    return total
 
 
 def local_mean(cell_power: np.ndarray) -> np.ndarray:
@@ -46,25 +27,47 @@ def local_variance(cell_power: np.ndarray) -> np.ndarray:
     return local_mean(cell_power) + VARIANCE_FLOOR * cell_power.mean(-1, keepdims=True) + TINY
 
 
-def fit_late(
-    spectra: np.ndarray, lags: np.ndarray, weights: np.ndarray, prior_var: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Predicts every channel of `spectra` (bands, channels, frames) from all of them at the rising `lags`.
+def predict(window: np.ndarray, taps: np.ndarray, regressors: Regressors, frames: int) -> np.ndarray:
+    """What `taps` (bands, sources, regressors) predict of the last `frames` of the model's frames."""
+    total, end = np.zeros((*taps.shape[:2], frames), window.dtype), window.shape[-1]
+    for tap, lag, column in zip(
+        taps.astype(window.dtype).T, regressors.lags, regressors.columns.T, strict=True
+    ):
+        total += tap.T[..., None] * window[:, column, end - lag - frames : end - lag]
+    return total
 
-    `weights` (bands, frames) are inverse variances, and `prior_var` (lags,) is that of a tap. Returns the
-    most probable taps (bands, channels, lags * channels), and the spectra less their prediction.
+
+def fit(
+    targets: np.ndarray, spectra: np.ndarray, regressors: Regressors, weights: np.ndarray, source: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predicts `targets` from one source's regressors in `spectra`, both (bands, some, frames).
+
+    `weights` (bands, frames) are inverse variances. Returns the most probable taps (bands, targets,
+    regressors), and the targets less their prediction.
     """
-    bands, channels, frames = spectra.shape
-    size = len(lags) * channels
-    taps, early = np.empty((bands, channels, size), spectra.dtype), np.empty_like(spectra)
-    precision, diagonal = 1 / np.repeat(prior_var, channels), np.arange(size)
-    step = max(_NUMBERS_AT_ONCE // (size * frames), 1)
+    lags, columns, prior_var = regressors
+    bands, count, frames = targets.shape
+    shifted = sliding_window_view(np.pad(spectra, ((0, 0), (0, 0), (lags.max(), 0))), frames, axis=-1)
+    taps, rest = np.empty((bands, count, len(lags)), targets.dtype), np.empty_like(targets)
+    step, diagonal = max(_NUMBERS_AT_ONCE // (len(lags) * frames), 1), np.arange(len(lags))
     for group in (slice(low, low + step) for low in range(0, bands, step)):
-        past = lagged(spectra[group], lags)
+        past = np.ascontiguousarray(shifted[group, columns[source], lags.max() - lags])
         weighted = past.conj() * weights[group, None].astype(np.float32)
         gram = (weighted @ past.mT).astype(complex)
         # The relative term covers the rounding of single precision.
-        gram[:, diagonal, diagonal] += precision + 1e-6 * gram[:, diagonal, diagonal].real
-        taps[group] = np.linalg.solve(gram, weighted @ spectra[group].mT).mT
-        early[group] = spectra[group] - taps[group] @ past
-    return taps, early
+        gram[:, diagonal, diagonal] += 1 / prior_var + 1e-6 * gram[:, diagonal, diagonal].real
+        taps[group] = np.linalg.solve(gram, weighted @ targets[group].mT).mT
+        rest[group] = targets[group] - taps[group] @ past
+    return taps, rest
+
+
+def with_rough_talkers(outputs: np.ndarray, late_taps: np.ndarray, model: RoomModel) -> np.ndarray:
+    """The model's frames (bands, columns, frames), but for the first `memory` and last `lookahead`.
+
+    The rough estimate of a talker is its output less what the fixed `late_taps` predict.
+    """
+    frames = outputs.shape[-1] - model.memory - model.spec.lookahead
+    rough = outputs[:, : model.num_sources, -frames:] - predict(
+        outputs, late_taps, model.late_regressors(), frames
+    )
+    return np.concatenate([outputs[..., model.memory : model.memory + frames], rough], 1)

@@ -14,7 +14,7 @@ from ppl_bss.separation.room import filterbank, gaps, variances
 from ppl_bss.separation.room.acquisition import Start
 from ppl_bss.separation.room.bands import BandFilters, source_moments
 from ppl_bss.separation.room.filterbank import OVERLAP
-from ppl_bss.separation.room.prediction import predict
+from ppl_bss.separation.room.prediction import predict, with_rough_talkers
 from ppl_bss.separation.types import Estimate
 
 FORMAT_VERSION = 1
@@ -28,7 +28,7 @@ class _Carried:
     """What one segment leaves for the next, besides the engine's state."""
 
     pending: np.ndarray  # (samples, sensors), from the start of the next frame
-    past: np.ndarray  # (bands, outputs, memory), oldest first
+    past: np.ndarray  # (bands, columns, memory), oldest first
     taps: np.ndarray  # (bands, sources, regressors)
     usual: np.ndarray  # each source's mean power, (bands, sources, 1)
     overlap: np.ndarray  # incomplete samples, (mean and variance, samples, sources and dry)
@@ -50,14 +50,14 @@ class RoomSeparator:
         self._model = model = models.load(settings["model_spec"])
         self._hop, self._passes = settings["hop"], settings["passes"]
         self._segment = STREAMING_FRAMES if self._passes == 1 else OFFLINE_FRAMES
-        self._span = (self._segment + OVERLAP - 1) * self._hop
+        self._span = (self._segment + model.spec.lookahead + OVERLAP - 1) * self._hop
         bands = len(start.demixing)
         self._filters = BandFilters(
             model, bands, settings["particles"], settings["seed"], settings["backend"]
         )
         self._carried = _Carried(
             pending=filterbank.lead_in(self._hop, model.num_sensors),
-            past=np.zeros((bands, model.num_sensors, model.memory), np.complex64),
+            past=np.zeros((bands, model.num_sensors + model.num_sources, model.memory), np.complex64),
             taps=start.taps,
             usual=np.zeros((bands, model.num_sources, 1)),
             overlap=np.zeros((2, (OVERLAP - 1) * self._hop, 2 * model.num_sources)),
@@ -82,7 +82,7 @@ class RoomSeparator:
         carried, hop = self._carried, self._hop
         if carried.samples <= max(self._samples_out(), 0):
             return Estimate.empty(self._model.num_sources)
-        padding = -len(carried.pending) % hop + (OVERLAP - 1) * hop
+        padding = -len(carried.pending) % hop + (self._model.spec.lookahead + OVERLAP - 1) * hop
         return self._advance(np.pad(carried.pending, ((0, padding), (0, 0))))
 
     def state_dict(self) -> dict[str, Any]:
@@ -130,25 +130,27 @@ class RoomSeparator:
 
     def _infer(self, heard: gaps.Heard) -> tuple[np.ndarray, np.ndarray, Posterior]:
         """The sources' mean and variance (bands, sources, frames), and the posterior behind the mean."""
-        carried, filters = self._carried, self._filters
+        model, carried, filters = self._model, self._carried, self._filters
         outputs, gap_var = gaps.demix(heard, self._start.demixing, self._start.covariance)
-        window = np.concatenate([carried.past, outputs], -1)
-        unheard = heard.lost.min(0)
+        outputs = np.concatenate([carried.past[:, : model.num_sensors], outputs], -1)
+        frames = with_rough_talkers(outputs, self._start.late_taps, model)
+        window = np.concatenate([carried.past, frames], -1)
+        gap_var, unheard = gap_var[..., : frames.shape[-1]], heard.lost.min(0)[: frames.shape[-1]]
         absent = unheard > 0.999
         rewound = filters.state_dict() if self._passes > 2 else {}
         for repeat in range(max(self._passes - 1, 1)):
             if repeat:
                 filters.load_state_dict(rewound)
             given, usual = self._variances(window, gap_var, unheard)
-            posterior = filters.learn(outputs, absent, given)
+            posterior = filters.learn(frames, absent, given)
             carried.taps = filters.taps()
         # The filter's variance counts the doubt about the taps, and bounds the smoothed one from above.
         mean, variance = source_moments(posterior)
         if self._passes > 1:
             given, usual = self._variances(window, gap_var, unheard)
-            posterior = filters.smooth(carried.past, outputs, absent, given)
+            posterior = filters.smooth(carried.frames, carried.past, frames, absent, given)
             mean, _ = source_moments(posterior)
-        carried.past, carried.usual = window[..., -self._model.memory :].copy(), usual
+        carried.past, carried.usual = window[..., -model.memory :].copy(), usual
         return mean, variance + np.where(absent, 0, unheard) * usual, posterior
 
     def _variances(
@@ -156,7 +158,7 @@ class RoomSeparator:
     ) -> tuple[variances.Variances, np.ndarray]:
         """The variances under the latest taps, and each source's mean power with this segment in it."""
         model, carried, count = self._model, self._carried, self._model.num_sources
-        late = predict(window, carried.taps, *model.regressors())
+        late = predict(window, carried.taps, model.regressors(), len(unheard))
         early = window[:, :count, model.memory :] - late
         remembered, trust = min(carried.frames, _USUAL_POWER_FRAMES), 1 - unheard
         usual = (remembered * carried.usual + (power(early) @ trust)[..., None]) / (

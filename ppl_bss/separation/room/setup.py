@@ -17,15 +17,15 @@ from ppl_bss.separation.room.separator import RoomSeparator
 from ppl_bss.separation.types import Options, Progress
 
 _MOST_REGRESSORS = 200
-_LIVE_ROOM_DB = 0.35
-"""The `late_gain` from which the taps get their whole prior. A drier recording has little to remove but the
-speech's own periodicity and hum, so the prior and the noise estimate shrink with the cube of its gain."""
+_DRY_DB, _LIVE_DB = 0.1, 0.3
+"""Between these values of `late_gain`, a lone talker's taps go from almost no prior variance to all of it.
+In a dry recording they would find only the speech's own periodicity to remove."""
 
 
 def start(
     excerpt: np.ndarray, options: Options, offset: int = 0, progress: Progress | None = None
 ) -> RoomSeparator:
-    """A separator for the recording that `excerpt` (samples, sensors) is from. Its `offset` does not matter."""
+    """A separator for the recording that `excerpt` (samples, sensors) is from, at any `offset`."""
     method, model = recipe.load(options.inference), _declared_model(options, excerpt.shape[1])
     hop = filterbank.hop_length(options.rate, model.spec.hop_seconds)
     if len(excerpt) < (shortest := (model.memory + filterbank.OVERLAP) * hop):
@@ -38,12 +38,13 @@ def start(
     warnings = _warnings(options, model)
     count = options.num_sources or choice.count_talkers(acquisition.dereverberate(heard, model))
     gain = choice.late_gain(excerpt / level, options.rate)
-    liveness = float(np.clip(gain / _LIVE_ROOM_DB, 0.03, 1)) ** 3
-    cold = method.room.passes == 1 and count == 1
+    liveness = float(np.clip((gain - _DRY_DB) / (_LIVE_DB - _DRY_DB), 1e-3, 1)) ** 2 if count == 1 else 1.0
+    cold = count == 1 and (method.room.passes == 1 or liveness < 0.1)
     model = models.load(
         model.spec.model_dump(),
         num_sources=count,
         leakage=model.spec.leakage and not cold,
+        lookahead=model.spec.lookahead if method.room.passes > 1 and count > 1 else 0,
         tap_var=model.spec.tap_var * liveness,
     )
     if cold:
@@ -54,9 +55,8 @@ def start(
     if options.noise is not None:
         noise = (options.noise / level) ** 2 * power(begun.demixing[:, :count]).sum(-1)
     settings: dict[str, Any] = {
-        "model": options.model if isinstance(options.model, str) and options.model != "auto" else "room",
         "model_spec": model.spec.model_dump(),
-        "inference": options.inference if isinstance(options.inference, str) else "custom",
+        "recipe": method.model_dump(),
         "seed": options.seed,
         "num_sources": count,
         "taps": model.taps,
@@ -65,7 +65,7 @@ def start(
         "passes": method.room.passes,
         "particles": (options.particles or method.particles) if model.spec.variance_spread else 1,
         "backend": options.backend,
-        "working_rate": options.rate,
+        "working_rate": options.rate and options.rate / hop,
         "level": level,
         "late_gain_db": round(gain, 3),
         "estimated": [] if options.num_sources else ["num_sources"],
@@ -91,7 +91,7 @@ def _declared_model(options: Options, sensors: int) -> RoomModel:
         num_sensors=sensors,
         **overrides,
     )
-    if len(model.regressors()[0]) > _MOST_REGRESSORS:
+    if len(model.regressors().lags) > _MOST_REGRESSORS:
         raise InputError(
             f"In the room model a tap is a whole frame, and {model.taps} taps for each of {sensors} sensors "
             f"make more than the {_MOST_REGRESSORS} terms that a band can learn. Use fewer taps or sensors."

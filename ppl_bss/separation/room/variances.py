@@ -10,13 +10,13 @@ from ppl_bss.separation.acquisition.spectra import power
 from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, local_mean
 
 _MISSED_LATE = 0.04
-_MISSED_TALKERS = 0.06
+_MISSED_TALKERS = 0.15
 """The shares of the late power and of the other talkers' power that no taps remove, with no spare sensor."""
 _QUIET = 0.1
 
 
 class Variances(NamedTuple):
-    """Of each source, and of what else its output holds once the taps have acted: (bands, sources, frames)."""
+    """Of each source, and of all else that the taps leave in its output: (bands, sources, frames)."""
 
     source: np.ndarray
     residual: np.ndarray
@@ -37,5 +37,5 @@ def estimate(
     """
     local = local_mean(power(early))
     others = local.sum(1, keepdims=True) - local
-    missed = (_MISSED_LATE * local_mean(power(late)) + _MISSED_TALKERS * others) / (1 + spare)
+    missed = (_MISSED_LATE * local_mean(power(late)) + _MISSED_TALKERS * others) / (1 + spare) ** 2
     return Variances(local + VARIANCE_FLOOR * usual + TINY, missed + noise + TINY)
