@@ -16,7 +16,6 @@ def traced_proposal(replay: Replay) -> Proposal:
     if not any(map(replay.analysis.reads_data, [trace.guide_log_prob, *draws])):
         return Proposal(values, log_density)
 
-    complete = graph.every(graph.apply("eq", number, number) for number in replay.data)
     usable = graph.apply("lt", graph.apply("abs", log_density), graph.constant(math.inf))
-    void = graph.apply("eq", graph.add(complete, usable), ZERO)
+    void = graph.apply("eq", graph.add(replay.is_complete(), usable), ZERO)
     return Proposal(values, graph.where(void, ZERO, log_density), void=void)

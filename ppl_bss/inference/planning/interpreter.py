@@ -112,13 +112,20 @@ class Replay:
         rows = zip(
             *self.law(site), self.evaluate(site.values), self.known(terms.present), terms.loc, strict=True
         )
-        for form, least, value, present, loc in rows:
+        for (form, least, value, present, loc), node in zip(rows, site.values, strict=True):
+            if present == ONE and self.analysis.reads_data(node):  # a residual, such as y - x
+                offset = as_form(value).offset
+                present = graph.apply("maximum", graph.apply("eq", offset, offset), self.is_complete())
             if self.analysis.reads_data(loc):  # a regressor may be NaN where the observation is missing
                 form = as_form(choose(graph, present, form, ZERO))
             if isinstance(value, Form):
                 form, value = as_form(combine(graph, [(ONE, form), (MINUS_ONE, value)])), ZERO
             densities.append(self.belief.observe(form, value, least, present))
         return graph.add(*densities)
+
+    def is_complete(self) -> Node:
+        """Whether none of the step's data is missing."""
+        return self.graph.every(self.graph.apply("eq", number, number) for number in self.data)
 
     def penalty(self, site: Site) -> Node:
         """Minus infinity for a particle whose parameters at this site are out of range, else zero."""
@@ -171,6 +178,8 @@ class Replay:
             return ZERO
         if op == "data":
             return self.data[payload]
+        if op == "estimate":  # the mean of a node, given all that this pass has seen
+            return self.belief.mean(self.evaluate([payload])[0])
         if op == "noise":
             return graph.leaf(op, payload) if payload[0] == "supplied" else graph.noise(*payload[:2])
         if op == "dot":

@@ -192,7 +192,9 @@ class Tracer(Unified):
                 return target.copy_(functional(*args, **options))
         result = operator(*args, **kwargs)
         seen_by_python = not all(isinstance(leaf, Tensor) for leaf in pytree.tree_leaves(result))
-        if seen_by_python or torch.Tag.dynamic_output_shape in operator.tags:
+        # `index` has this tag for the sake of masks, which its rule has already dealt with.
+        shaped_by_values = torch.Tag.dynamic_output_shape in operator.tags and _name(operator) != "index"
+        if seen_by_python or shaped_by_values:
             for tensor in _tensors(args, kwargs):
                 shadows.inspect(tensor)
         elif random or not all(map(shadows.is_constant, _tensors(args, kwargs))):
