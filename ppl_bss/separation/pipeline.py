@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
@@ -34,6 +37,18 @@ _SIZES = ("taps", "ar_order", "lag", "particles", "chains")
 def excerpt_length(rate: float | None) -> int:
     """The samples that acquisition wants: about 8 s of sound. It can do with far fewer."""
     return 65536 if rate is None or rate < AUDIO_RATE else round(8.192 * rate)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The matrices are too small to gain from threads, and a search can turn on their rounding."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def _ignore(*_: object) -> None:
@@ -65,9 +80,11 @@ class _Labelled:
     def channel(self) -> np.ndarray | None:
         return self.inner.channel
 
+    @_one_thread()
     def feed(self, block: np.ndarray) -> Estimate:
         return self._bounded(self.inner.feed(block))
 
+    @_one_thread()
     def flush(self) -> Estimate:
         return self._bounded(self.inner.flush())
 
@@ -121,6 +138,7 @@ def _fitted(model: Any, options: Options, sensors: int, level: float) -> Any:
     return models.load(model.spec.model_dump(exclude_unset=True), **wanted)
 
 
+@_one_thread()
 def _start(
     excerpt: np.ndarray,
     options: Options,

@@ -73,11 +73,17 @@ def acquire(
     low = _stretches(frames, _SEARCH_FRAMES, num_sources)[0]
     search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps)
     search.start(starts, rng)
+    if len(frames) < 2 * KNOT_FRAMES:  # too few frames to separate a bin by itself, and a search is cheap
+        for shorter in (length for length in (frame // 2, frame // 4) if length >= 32):
+            search.start(starts + 1, rng, Frames.of(excerpt / scale, shorter, frames.noise))
+        starts += 2
     report(30)
     moves = len(frames) >= 2 * KNOT_FRAMES and len(scale) > 1
     moves = moves and (_moves(frames, search.best) if step is None else step > LEAST_STEP)
     moving = _acquire_moving(frames, num_sources, taps, step, starts, rng) if moves else None
     report(60)
+    if moving:  # its filters may have won by their length
+        search.attempt(moving[1].path[len(moving[1].path) // 2][None], 6)
     if moving and (step or moving[0] > fit_channel(frames, search.best.channel, 3).score):
         tracker, found = moving[1], []
     else:

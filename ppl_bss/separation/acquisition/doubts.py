@@ -24,7 +24,7 @@ def rivalry(search: Search) -> list[str]:
         steering = steering_of(channel, frames, len(frames))
         return (steering * variances.settle(frames, steering).mean).swapaxes(0, 1)
 
-    ours, least = images(best.channel), merit(frames, best) - 0.002 * frames.total_power.size
+    ours, least = images(best.channel), merit(frames, best) - 50 - 0.001 * frames.total_power.size
     rivals = [channel for value, channel in search.history if value > least]
     if any(agreement_db(ours, images(channel)) < 6 for channel in rivals):
         return [FAILED + "quite different sources explain the recording about equally well"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import islice
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ppl_bss.separation.acquisition.filters import Fit, Motion, fit_channel
 from ppl_bss.separation.acquisition.whittle import Frames
 
 TAP_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24)
-_FIRST_TAPS = 12
+_FIRST_TAPS = (12, 12, 12, 6, 16)
 _CLEARLY_WORSE = 100.0
 """Nats below the best at which no further number of taps is tried in that direction."""
 
@@ -43,12 +43,13 @@ class Search:
         self.history.append((merit(self.frames, fit), fit.channel))
         return fit
 
-    def start(self, count: int, rng: np.random.Generator) -> None:
-        taps = min(self.tap_counts, key=lambda taps: abs(taps - _FIRST_TAPS))
-        count = 1 if self.num_sources == 1 else count
-        for guess in islice(starts.first_guesses(self.frames, self.num_sources, rng), count):
-            self.attempt(guess.filters(taps), 6)
-        if 1 in self.tap_counts and self.num_sources <= len(self.frames.spectra):
+    def start(self, count: int, rng: np.random.Generator, guide: Frames | None = None) -> None:
+        """Climbs from `count` guesses, which are made on the frames `guide` if those are given."""
+        guesses = starts.first_guesses(guide or self.frames, self.num_sources, rng)
+        for guess, wanted in zip(islice(guesses, 1 if self.num_sources == 1 else count), cycle(_FIRST_TAPS)):
+            longest = min(wanted, (guide or self.frames).frame // 4)
+            self.attempt(guess.filters(min(self.tap_counts, key=lambda taps: abs(taps - longest))), 6)
+        if guide is None and 1 in self.tap_counts and self.num_sources <= len(self.frames.spectra):
             self.attempt(starts.instantaneous_guess(self.frames, self.num_sources), 3)
 
     def choose_taps(self) -> None:
