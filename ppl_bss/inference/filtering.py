@@ -21,6 +21,7 @@ from ppl_bss.inference.runner import Stretch, obstacle_to_fusing, readout_of, st
 from ppl_bss.inference.seeding import Streams
 from ppl_bss.inference.settings import unknown
 from ppl_bss.inference.tracing.trace import Untraceable
+from ppl_bss.inference.watch import Watch, check_finite
 
 FORMAT_VERSION = 1
 
@@ -38,6 +39,7 @@ class Filtering:
         self.plan: Plan | None = None
         self.fates: dict[str, SiteFate] = {}
         self._untraceable: str | None = None
+        self.watch = Watch.start(settings.filters)
 
     def start(self, arguments: Arguments) -> None:
         plan, supplied = self.plan_call("init", arguments)
@@ -62,6 +64,7 @@ class Filtering:
             count = min(stretch_length(plan, self.settings, arguments.size), arguments.steps - done)
             record = self._run(plan, arguments.between(done, done + count), supplied, thinning)
             self.reporter.file(posterior, plan.trace, readout_of(plan, self.settings), record, thinning)
+            posterior._acceptance.append(record.acceptance)
             done += count
             if progress:
                 progress(count)
@@ -81,6 +84,7 @@ class Filtering:
         except Untraceable as failure:
             reason, plan = str(failure), None
         if plan is None:
+            self._check_eager(phase, reason)
             self.particles = self.realised(self.streams)
             plan, supplied = self.planner.run_eagerly(phase, self.particles, arguments, reason, self.streams)
             self._untraceable = reason if phase == "step" else None
@@ -119,7 +123,16 @@ class Filtering:
         self.particles, record = Stretch(
             plan, settings, self.streams, data, start, snapshot_at, supplied
         ).run(self.particles)
+        if start is not None and settings.check_track and not data.is_meta:
+            self.watch.check(plan, self.particles, data, record, start)
+            check_finite(plan, readout_of(plan, settings), record, start)
         return record
+
+    def _check_eager(self, phase: Phase, reason: str) -> None:
+        guide, settings = self.planner.derived_guide, self.settings
+        for method in (guide and guide.needs_analysis and guide, *settings.moves, settings.variances):
+            if method and phase == "step":
+                raise ValueError(f"{method!r} needs a model whose step can be analysed, but {reason}.")
 
     def _check_backend(self, plan: Plan) -> None:
         # A first call may only be filling a cache on the model.
@@ -164,6 +177,7 @@ class Filtering:
             "fates": {name: list(fate) for name, fate in self.fates.items()},
             "layout": self.particles.layout.to_json(),
             "streams": self.streams.to_json(),
+            "watch": self.watch.to_json(),
             "values": self.particles.values.cpu().numpy().copy(),
             "log_weights": self.particles.log_weights.cpu().numpy().copy(),
         }
@@ -186,4 +200,5 @@ class Filtering:
         filtering.reporter.step = stored["step"]
         filtering.reporter.recent.extend(stored["recent_sites"])
         filtering.streams.restore(stored["streams"])
+        filtering.watch = Watch(*np.array(stored["watch"]))
         return filtering

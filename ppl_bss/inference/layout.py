@@ -45,6 +45,8 @@ class Layout:
     # They steer planning but do not change what a row means.
     origins: dict[int, frozenset[str]] = field(default_factory=dict, compare=False)
     holders: dict[str, tuple[Hashable, ...]] = field(default_factory=dict, compare=False)
+    # A window of recent steps, after the covariances: the fingerprint of their trace, and its number of rows.
+    memory: tuple[str, int] = ("", 0)
 
     @cached_property
     def by_key(self) -> dict[Key, Entry]:
@@ -88,7 +90,7 @@ class Layout:
     @property
     def zero_row(self) -> int:
         """The last row, which holds zero: the covariance of all that is not stored."""
-        return len(self.owners) + len(self.covariance_rows)
+        return len(self.owners) + len(self.covariance_rows) + self.memory[1]
 
     def covariance_row(self, first: int, second: int) -> int:
         return self.covariance_rows.get((max(first, second), min(first, second)), self.zero_row)
@@ -99,6 +101,7 @@ class Layout:
             "blocks": self.blocks,
             "origins": [(row, sorted(names)) for row, names in self.origins.items()],
             "holders": list(self.holders.items()),
+            "memory": self.memory,
         }
 
     @classmethod
@@ -108,6 +111,7 @@ class Layout:
             _tuples(stored["blocks"]),
             {row: frozenset(names) for row, names in stored["origins"]},
             dict(_tuples(stored["holders"])),
+            _tuples(stored.get("memory", cls.memory)),
         )
 
 

@@ -105,7 +105,7 @@ class Planner:
             trace = Trace(Graph(), phase)
             tracer = Tracer(Shadows(trace.graph, width))
             recorder, generators = (
-                Recorder(tracer, trace, self.settings.max_plate_nesting),
+                Recorder(tracer, trace, self.settings.max_plate_nesting, self.settings.scores_priors),
                 global_generators(),
             )
             try:

@@ -67,6 +67,7 @@ class Posterior:
     _moments: dict[tuple[str, str], list[Moments]] = field(default_factory=lambda: defaultdict(list))
     _snapshots: dict[str, list[Snapshots]] = field(default_factory=lambda: defaultdict(list))
     _statistics: list[Statistics] = field(default_factory=list)
+    _acceptance: list[Tensor] = field(default_factory=list)
     _labels: dict[str, tuple[str, list[int]]] = field(default_factory=dict)
     _initial_log_evidence: Tensor | float = 0.0
 
@@ -87,6 +88,7 @@ class Posterior:
             for label, (name, steps) in piece._labels.items():
                 whole._labels.setdefault(label, (name, []))[1].extend(steps)
             whole._statistics += piece._statistics
+            whole._acceptance += piece._acceptance
             whole._initial_log_evidence = whole._initial_log_evidence + piece._initial_log_evidence
         observed = [piece.observations for piece in pieces if piece.observations is not None]
         whole.observations = torch.cat(observed) if observed else None
@@ -152,6 +154,17 @@ class Posterior:
         return torch.where(
             self.resampled, self._arranged(self._statistic("survivors")), self.settings.num_particles
         )
+
+    @property
+    def has_draws(self) -> bool:
+        return LIKELIHOOD in self._snapshots
+
+    @property
+    def acceptance(self) -> dict[str, Tensor]:
+        """For each move, the share of its proposals accepted, (chains, steps). NaN where it did not run."""
+        moves = self.settings.moves
+        shares = torch.cat(self._acceptance or [torch.empty(0, self.settings.filters, len(moves))])
+        return {move.name: self._arranged(shares[..., index]) for index, move in enumerate(moves)}
 
     def draws(self, site: str) -> Tensor:
         """Unweighted draws, (chains, draws, kept steps, *shape), at the steps in `draw_steps(site)`.

@@ -15,7 +15,7 @@ from ppl_bss.inference.backends.interface import Backend, Inputs, Record
 from ppl_bss.inference.backends.torch_program import TorchProgram
 from ppl_bss.inference.layout import Particles
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.planning.program import Program
+from ppl_bss.inference.planning.program import NOISE_KINDS, Program
 from ppl_bss.inference.readout import Readout, step_readout
 from ppl_bss.inference.resampling import uniforms_needed
 from ppl_bss.inference.seeding import Streams
@@ -37,8 +37,9 @@ class ParticlesDied(SMCFailed):
 def obstacle_to_fusing(plan: Plan, settings: Settings) -> str | None:
     if plan.trace.stepwise:
         return f"the model cannot be traced once: {plan.trace.stepwise}"
-    if plan.program.calls:
-        return f"only PyTorch can run {', '.join(plan.program.calls)}"
+    for program in (plan.program, *plan.moves):
+        if program.calls:
+            return f"only PyTorch can run {', '.join(program.calls)}"
     if settings.device.type != "cpu" or settings.dtype != torch.float64:
         return "the fused back end runs on the CPU in float64"
     return None
@@ -58,10 +59,9 @@ def stretch_length(plan: Plan, settings: Settings, num_data: int) -> int:
     if not plan.steady:
         return 1
     lanes = settings.filters * settings.num_particles
-    numbers = lanes * max(plan.program.num_noises, 1) + settings.filters * num_data
-    steps = min(
-        _STRETCH_NUMBERS // numbers, _STRETCH_OPERATIONS // (lanes * plan.program.size + 1), _STRETCH_STEPS
-    )
+    numbers = lanes * max(plan.noise_edges[-1], 1) + settings.filters * num_data
+    operations = lanes * sum(program.size for program in (plan.program, *plan.moves))
+    steps = min(_STRETCH_NUMBERS // numbers, _STRETCH_OPERATIONS // (operations + 1), _STRETCH_STEPS)
     return max(steps, 1)
 
 
@@ -124,7 +124,8 @@ class Stretch:
 
     def _inputs(self, filters: range) -> Inputs:
         settings, steps, draw = self.settings, len(self.data), self.streams.draw
-        size, noises = settings.num_particles, self.plan.program.noises
+        size, programs = settings.num_particles, (self.plan.program, *self.plan.moves)
+        noises = {kind: [row for each in programs for row in each.noises[kind]] for kind in NOISE_KINDS}
         gamma_shapes = np.array([shape for shape, _ in noises["gamma"]])[:, None]
         parts = [
             draw(kind, filters, (steps, len(noises[kind]), size), gamma_shapes)
@@ -132,10 +133,18 @@ class Stretch:
             .to(settings.dtype)
             for kind in ("normal", "uniform", "gamma")
         ]
+        for row, (spacing, _) in enumerate(noises["uniform"]):
+            if spacing:  # each is still uniform, but the share under `spacing` is now exactly that
+                offsets = spacing * torch.arange(size, device=settings.device, dtype=settings.dtype)
+                parts[1][:, row] = (parts[1][:, row, :, :1] + offsets) % 1
         if noises["uniform"] and settings.dtype == torch.float32:  # rounding must not reach 1
             parts[1] = parts[1].clamp(max=1 - 2**-24)
         if self.supplied is not None:
             parts.append(self.supplied[None, [column for _, column in noises["supplied"]]])
+        if len(programs) > 1:
+            kinds = zip(parts, NOISE_KINDS, strict=False)
+            split = [part.split([len(each.noises[kind]) for each in programs], 1) for part, kind in kinds]
+            parts = [part for own in zip(*split, strict=True) for part in own]
         used = [part for part in parts if part.shape[1]] or parts[:1]
         return Inputs(
             data=self.data[:, filters.start : filters.stop],
@@ -159,7 +168,8 @@ class Stretch:
         program = Program(full.graph, [*weights.values(), *full.outputs])
         values = particles.values
         evaluate = TorchProgram(program, len(values), inputs.data.shape[-1], values[0].numel(), values).bind()
-        terms = evaluate(values, inputs.data[step].T[..., None], inputs.noise[step])[: len(weights), member]
+        noise = inputs.noise[step, : full.num_noises]
+        terms = evaluate(values, inputs.data[step].T[..., None], noise)[: len(weights), member]
         alive = (particles.log_weights[member] + terms.cumsum(0)).isfinite().any(-1).tolist()
         position = alive.index(False) if False in alive else len(alive) - 1
         site, number = list(weights)[position], None if self.start is None else self.start + step

@@ -4,8 +4,13 @@ import difflib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 import torch
+
+if TYPE_CHECKING:
+    from ppl_bss.inference.moves.base import Move
+    from ppl_bss.inference.variances import MapVariances
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 BACKENDS = ("auto", "torch", "fused")
@@ -41,6 +46,11 @@ class Settings:
     draws: int
     draw_steps: int
     predictions: bool
+    moves: "tuple[Move, ...]" = ()
+    variances: "MapVariances | None" = None
+    check_track: bool = True
+    # Whether a trace holds the log density of every latent site, and not only of those that a guide proposes.
+    scores_priors: bool = False
 
     def __post_init__(self) -> None:
         for name, least in {

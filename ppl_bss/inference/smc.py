@@ -25,11 +25,13 @@ from ppl_bss.inference.arguments import Arguments, as_tensor
 from ppl_bss.inference.explanation import Explanation, explain
 from ppl_bss.inference.filtering import Filtering
 from ppl_bss.inference.guides.base import DerivedGuide
+from ppl_bss.inference.moves.base import Move, as_moves
 from ppl_bss.inference.planner import Planner, as_smc_state, model_state
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.probing import probe
 from ppl_bss.inference.reporter import Thinning
 from ppl_bss.inference.settings import Settings, check_count
+from ppl_bss.inference.variances import MapVariances
 
 Progress = Callable[[int], Any]
 
@@ -59,6 +61,9 @@ class SMC:
     :param draws: unweighted draws of each site in each chain, at each kept step.
     :param draw_steps: the most steps at which `run` keeps draws, evenly spaced and ending at the last.
     :param predictions: also keep one-step forecasts, and a replicate of each Gaussian observation.
+    :param moves: Markov moves to run after each resampling, in order, such as `SweepMove()`.
+    :param variances: `MapVariances(sites)` plugs in running estimates of those sites' variances.
+    :param check_track: raise `LostTrack` when a filter's values run away or overflow.
     """
 
     def __init__(
@@ -83,7 +88,13 @@ class SMC:
         draws: int = 100,
         draw_steps: int = 200,
         predictions: bool = False,
+        moves: Move | Sequence[Move] = (),
+        variances: MapVariances | None = None,
+        check_track: bool = True,
     ) -> None:
+        moves = as_moves(moves)
+        if not isinstance(variances, MapVariances | None):
+            raise TypeError(f"variances must be MapVariances(sites) or None; got {variances!r}.")
         for role, given in (("model", model), ("guide", guide)):
             exempt = role == "guide" and (guide is None or isinstance(guide, DerivedGuide))
             if not exempt and (
@@ -113,6 +124,10 @@ class SMC:
             draws=draws,
             draw_steps=draw_steps,
             predictions=predictions,
+            moves=moves,
+            variances=variances,
+            check_track=check_track,
+            scores_priors=bool(moves),
         )
         self._planner = Planner(model, guide, self._settings)
         self._current: Filtering | None = None

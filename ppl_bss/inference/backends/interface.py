@@ -31,6 +31,8 @@ class Record(NamedTuple):
     variance: Tensor
     snapshots: Tensor  # (snapshots, filters, picks, snapshot rows)
     picks: Tensor  # (snapshots, filters, picks)
+    extent: Tensor  # (steps, filters): the largest watched value of the heaviest particle, without its sign
+    acceptance: Tensor  # (steps, filters, moves), NaN where a move did not run
 
 
 def empty_record(readout: Readout, settings: Settings, inputs: Inputs) -> Record:
@@ -44,6 +46,8 @@ def empty_record(readout: Readout, settings: Settings, inputs: Inputs) -> Record
         variance=like.new_empty(steps, filters, len(readout.mean_rows)),
         snapshots=like.new_empty(*picks, len(readout.snapshot_rows)),
         picks=like.new_empty(picks, dtype=torch.int64),
+        extent=like.new_zeros(steps, filters),
+        acceptance=like.new_full((steps, filters, len(settings.moves)), torch.nan),
     )
 
 

@@ -55,6 +55,14 @@ def reweigh(log_weights: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
     return (log_weights - log_evidence[:, None]).nan_to_num(uniform, uniform, -math.inf), log_evidence
 
 
+def shared_out(log_weights: Tensor, increments: Tensor, first: Tensor, share: float) -> Tensor:
+    """Increments that give the `first` particles their share of the same total weight, if both parts live."""
+    logs = (log_weights + increments).nan_to_num(-math.inf, -math.inf, -math.inf)
+    own, other = (logs.masked_fill(mask, -math.inf).logsumexp(-1, True) for mask in (~first, first))
+    shifts = own.logaddexp(other) + torch.where(first, math.log(share) - own, math.log1p(-share) - other)
+    return torch.where((own + other).isfinite(), increments + shifts, increments)
+
+
 def resample(
     values: Tensor, log_weights: Tensor, weights: Tensor, due: Tensor, scheme: str, uniforms: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -70,19 +78,28 @@ def advance(
     _, values, log_weights = particles
     key = ("torch", log_weights.numel())
     if key not in plan.prepared:
-        plan.prepared[key] = TorchProgram(
-            plan.program, len(values), inputs.data.shape[-1], log_weights.numel(), values
-        )
-    evaluate = plan.prepared[key].bind()
+        plan.prepared[key] = [
+            TorchProgram(plan.program, len(values), inputs.data.shape[-1], log_weights.numel(), values),
+            *(TorchProgram(move, len(values), 1, log_weights.numel(), values) for move in plan.moves),
+        ]
+    evaluate, *moves = (program.bind() for program in plan.prepared[key])
+    noise, *move_noises = inputs.noise.tensor_split(plan.noise_edges[1:-1], 1)
+    watched = torch.tensor([*plan.watched_rows], dtype=torch.int64, device=values.device)
     summariser = Summariser.of(readout, values.device)
     record, slots = empty_record(readout, settings, inputs), itertools.count()
     for step in range(len(inputs.data)):
-        outputs = evaluate(values, inputs.data[step].T[..., None], inputs.noise[step])
+        outputs = evaluate(values, inputs.data[step].T[..., None], noise[step])
+        if plan.split_row >= 0:
+            first = noise[step, plan.split_row] < plan.separate_share
+            outputs[-1] = shared_out(log_weights, outputs[-1], first, plan.separate_share)
         values, earlier_weights = outputs[:-1], log_weights.exp()
         log_weights, record.log_evidence[step] = reweigh(log_weights, outputs[-1])
         weights = log_weights.exp()
         record.ess[step] = weights.square().sum(-1).reciprocal()
         record.mean[step], record.variance[step] = summariser.moments(values, weights, earlier_weights)
+        if len(watched):
+            sizes = values.index_select(0, watched).abs().amax(0)
+            record.extent[step] = sizes.gather(1, weights.argmax(-1, True))[:, 0]
         if inputs.snapshot_at[step]:
             slot = next(slots)
             snapshot = summariser.snapshot(values, weights, inputs.pick_offsets[slot], settings.picks)
@@ -93,4 +110,8 @@ def advance(
                 values, log_weights, weights, due, settings.resampling, inputs.resampling[step]
             )
             values, log_weights, record.survivors[step] = outcome
+            for index, move in enumerate(moves):
+                outputs = move(values, due[None, :, None], move_noises[index][step])
+                values = outputs[:-1]
+                record.acceptance[step, :, index] = torch.where(due, outputs[-1].mean(-1), math.nan)
     return Particles(plan.after, values, log_weights), record

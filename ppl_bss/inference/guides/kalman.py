@@ -2,8 +2,9 @@
 
 from collections.abc import Collection
 
+from ppl_bss.inference.graph import Node
 from ppl_bss.inference.guides.base import DerivedGuide, Proposal
-from ppl_bss.inference.planning.gaussian import Form
+from ppl_bss.inference.planning.gaussian import Belief, Form
 from ppl_bss.inference.planning.interpreter import Replay
 
 
@@ -37,6 +38,13 @@ class KalmanGuide(DerivedGuide):
                 )
             if named or (not self.sites and site.name in linear and not replay.is_integrated(site)):
                 chosen.append(site.name)
+        sampled = [s for s in replay.trace.sites if s.role == "latent" and not replay.is_integrated(s)]
+        if self.needs_analysis and replay.trace.phase == "step" and sampled and not chosen:
+            raise ValueError(
+                f"{type(self).__name__} has nothing to propose: of the sampled sites "
+                f"({', '.join(site.label for site in sampled)}), none is a Gaussian that its step uses only "
+                "linearly, or in products. Name an integrated-out site in sites=, or use guide=None."
+            )
         return chosen
 
     def propose(self, replay: Replay) -> Proposal:
@@ -59,9 +67,14 @@ class KalmanGuide(DerivedGuide):
                     proposal.from_prior.add(site.name)
                 proposal.values[site.name], density = joint.draw(site)
                 densities.append(density)
+        proposal.log_density = replay.graph.add(*densities, self.draw(joint.belief, forms, proposal))
+        return proposal
+
+    def draw(self, belief: Belief, forms: dict[str, list[Form]], proposal: Proposal) -> Node:
+        """Adds values for the sites' `forms` to the proposal, and returns their log density."""
+        densities = []
         for name, site_forms in forms.items():
-            draws = [joint.belief.draw(form) for form in site_forms]
+            draws = [belief.draw(form) for form in site_forms]
             proposal.values[name] = [value for value, _ in draws]
             densities += [density for _, density in draws]
-        proposal.log_density = replay.graph.add(*densities)
-        return proposal
+        return belief.graph.add(*densities)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -16,7 +17,9 @@ from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis, Fate
 from ppl_bss.inference.planning.forecast import forecasts, with_replicates
 from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.planning.memory import Step, remembering
 from ppl_bss.inference.planning.program import Program
+from ppl_bss.inference.planning.window import Stepper
 from ppl_bss.inference.settings import Settings
 from ppl_bss.inference.tracing.trace import Trace
 
@@ -32,6 +35,9 @@ class Plan:
     proposed: tuple[str, ...]
     program: Program
     site_weights: dict[str, Node]
+    # Programs for after resampling; see `memory.Step`. Their noise rows follow those of `program`.
+    moves: tuple[Program, ...] = ()
+    separate_share: float = 0.0
     # What a back end prepares from the plan, kept for as long as the plan is.
     prepared: dict[Any, Any] = field(default_factory=dict)
 
@@ -40,15 +46,42 @@ class Plan:
         """Whether the plan can follow itself."""
         return self.trace.phase == "step" and self.trace.stepwise is None and self.before == self.after
 
+    @cached_property
+    def noise_edges(self) -> list[int]:
+        """Where the noise rows of `program` and of each move begin, and where the last end."""
+        return list(accumulate((program.num_noises for program in (self.program, *self.moves)), initial=0))
+
+    @cached_property
+    def split_row(self) -> int:
+        """The noise row that divides the particles, if the guide weighs its parts separately; else -1."""
+        noises = self.program.noises
+        rows = [row for row, (share, _) in enumerate(noises["uniform"], len(noises["normal"])) if share]
+        return rows[0] if rows and self.separate_share else -1
+
+    @cached_property
+    def watched_rows(self) -> dict[int, str]:
+        """The rows of the sampled Gaussian and proposed sites, which are what can run away."""
+        return {
+            row: site.name
+            for site in (self.trace.sites if self.trace.phase == "step" else ())
+            if site.role == "latent" and not site.replicates and not self.fates[site.name].integrated
+            if site.gaussian or site.name in self.proposed
+            for row in self.after.by_key[Key("site", site.name)].rows
+        }
+
 
 def make_plan(
     trace: Trace, layout: Layout, num_data: int, guide: DerivedGuide | None, settings: Settings
 ) -> Plan:
-    predicting = settings.predictions and trace.phase == "step" and not trace.eager
+    stepping = trace.phase == "step" and not trace.eager
+    estimated = settings.variances.sites if settings.variances and stepping else ()
+    if settings.variances and stepping:
+        trace = settings.variances.plugged_into(trace)
+    predicting = settings.predictions and stepping
     if predicting:
         trace = with_replicates(trace)
     carry = Carry(trace, layout, settings)
-    sample = {*settings.sample, *(guide.sites if guide else ())}
+    sample = {*settings.sample, *estimated, *(guide.sites if guide else ())}
     analysis = Analysis(trace, layout, carry, sample, () if trace.phase == "hold" else settings.integrate)
     graph = Graph()
     rows = [graph.leaf("state", row) for row in range(layout.zero_row + 1)]
@@ -70,9 +103,16 @@ def make_plan(
         observed = [site.label for site in trace.sites if site.role == "observed"]
         predicted_rows.append(graph.add(*(site_weights[label] for label in observed)))
     after = lay_out(analysis, layout, carry, predicted_entries)
-    program = Program(graph, [*replay.outgoing(after, predicted_rows), graph.add(*site_weights.values())])
+    step = Step(after, replay.outgoing(after, predicted_rows), site_weights)
+    if stepping:
+        stepper = Stepper(graph, analysis, carry, after, torch.finfo(settings.dtype).eps, estimated)
+        step = remembering(step, replay, stepper, layout, guide, settings.moves)
+    program = Program(graph, [*step.rows, graph.add(*step.site_weights.values())])
     proposed = tuple(name for name in proposal.values if name not in proposal.from_prior)
-    return Plan(trace, layout, after, analysis.fates, proposed, program, site_weights)
+    share = guide.separate_share if guide else 0.0
+    return Plan(
+        trace, layout, step.after, analysis.fates, proposed, program, step.site_weights, step.moves, share
+    )
 
 
 def weigh_sites(replay: Replay, proposal: Proposal) -> Iterator[tuple[str, Node]]:

@@ -78,8 +78,9 @@ def dtype_name(tensor: Tensor) -> str:
 
 
 class Recorder(Messenger):
-    def __init__(self, tracer: Tracer, trace: Trace, max_plate_nesting: int) -> None:
+    def __init__(self, tracer: Tracer, trace: Trace, max_plate_nesting: int, scores_priors: bool) -> None:
         super().__init__()
+        self.scores_priors = scores_priors
         self.tracer, self.shadows, self.trace = tracer, tracer.shadows, trace
         self.graph: Graph = trace.graph
         self.width = self.shadows.width
@@ -209,7 +210,7 @@ class Recorder(Messenger):
         if _is_gaussian(law) and law.mask is None and draw.shape == law.base.loc.shape:
             return replace(site, gaussian=self._gaussian_terms(law.base, (ONE,) * len(leaves)))
         site = replace(site, draw=self._nodes(draw))
-        if proposal is None:
+        if proposal is None and not self.scores_priors:
             return site
         (density,) = self._nodes(densities.log_prob(law, value, self.width, missing_allowed=False))
         return replace(site, log_prob=density)

@@ -28,8 +28,8 @@ class Buffers(NamedTuple):
     data: Any
     noise: Any
     scratch: Any
-    constants: Any
     sums: Any
+    due: Any  # (filters, 1): the datum of a move
     counts: Any  # by particle of one filter
     found: Any
     work: Any
@@ -39,6 +39,17 @@ class Rows(NamedTuple):
     current: Any  # (summarised, 2): the rows of a mean and its variance
     forecasts: Any
     snapshot: Any
+    watched: Any
+
+
+class Programs(NamedTuple):
+    """The step, then the moves. The last three fields are the plan's."""
+
+    kernels: Any
+    constants: Any
+    noise_edges: Any
+    split_row: int
+    separate_share: float
 
 
 def _aligned(*shape: int) -> Any:
@@ -51,7 +62,12 @@ def _aligned(*shape: int) -> Any:
 def advance(
     plan: Plan, readout: Readout, settings: Settings, particles: Particles, inputs: Inputs
 ) -> tuple[Particles, Record]:
-    kernel = kernel_for(plan.program)
+    programs = (plan.program, *plan.moves)
+    kernels = list(map(kernel_for, programs))
+    constants = np.zeros((len(programs), max(len(program.constants) for program in programs)))
+    for row, program in zip(constants, programs, strict=True):
+        row[: len(program.constants)] = program.constants
+    addresses = np.array([kernel.address for kernel in kernels])
     num_rows, filters, count = particles.values.shape
     steps, lanes = len(inputs.data), filters * count
     tiles = -(-lanes // WIDTH)
@@ -63,10 +79,10 @@ def advance(
         increments=_aligned((tiles + 1) * WIDTH),
         filter_of=source_lanes // count,
         incoming=_aligned(num_rows, WIDTH),
-        data=_aligned(inputs.data.shape[-1], WIDTH),
-        noise=_aligned(plan.program.num_noises, WIDTH),
-        scratch=_aligned(kernel.scratch_rows, WIDTH),
-        constants=np.array(plan.program.constants),
+        data=_aligned(max(inputs.data.shape[-1], 1), WIDTH),
+        noise=_aligned(plan.noise_edges[-1], WIDTH),
+        scratch=_aligned(max(kernel.scratch_rows for kernel in kernels), WIDTH),
+        due=np.zeros((filters, 1)),
         sums=_aligned(2 * WIDTH * len(readout.mean_rows)),
         counts=np.zeros(count, dtype=np.int64),
         found=np.zeros(count, dtype=np.int64),
@@ -78,13 +94,13 @@ def advance(
     pairs = np.stack([readout.mean_rows, readout.variance_rows], 1)
     split = len(pairs) - readout.num_forecasts
     record = empty_record(readout, settings, inputs)
-    arrays = inputs._replace(noise=inputs.noise.reshape(steps, plan.program.num_noises, lanes))
+    arrays = inputs._replace(noise=inputs.noise.reshape(steps, plan.noise_edges[-1], lanes))
     run_steps(
-        kernel.address,
+        Programs(addresses, constants, np.array(plan.noise_edges), plan.split_row, plan.separate_share),
         SCHEMES.index(settings.resampling),
         float(settings.resample_below),
         buffers,
-        Rows(pairs[:split], pairs[split:], readout.snapshot_rows),
+        Rows(pairs[:split], pairs[split:], readout.snapshot_rows, np.array([*plan.watched_rows], np.int64)),
         Inputs._make(map(np.ascontiguousarray, arrays)),
         Record._make(field.numpy() for field in record),
     )

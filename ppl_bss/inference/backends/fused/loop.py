@@ -7,6 +7,7 @@ stays in cache while its step runs. Particle p of filter f is lane `f * particle
 import math
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 from ppl_bss.inference.backends.fused import selection, weighting
@@ -23,11 +24,15 @@ from ppl_bss.inference.backends.fused.vectors import WIDTH
 
 
 @inner
-def _propagate(kernel: int, buffers: Any, first_tile: int, end_tile: int, data: Array, noise: Array) -> None:
-    """Runs the compiled step on each tile, in place. `noise` is (rows, lanes), `data` (filters, size)."""
+def _propagate(
+    programs: Any, index: int, buffers: Any, first_tile: int, end_tile: int, data: Array, noises: Array
+) -> None:
+    """Runs a compiled program on each tile, in place. `noises` is (rows, lanes), `data` (filters, size)."""
+    kernel, constants = programs.kernels[index], address(programs.constants[index])
+    noise = noises[programs.noise_edges[index] : programs.noise_edges[index + 1]]
     lanes, loaded, tile_bytes = noise.shape[1], -1, buffers.state.strides[0]
     incoming = address(buffers.incoming)
-    inputs = (incoming, address(buffers.data), address(buffers.noise), address(buffers.constants))
+    inputs = (incoming, address(buffers.data), address(buffers.noise), constants)
     for tile in range(first_tile, end_tile):
         for row in range(len(noise)):
             for offset in range(WIDTH):  # spare lanes repeat the last particle
@@ -62,6 +67,10 @@ def _weigh(buffers: Any, rows: Any, record: Any, step: int, member: int) -> bool
     log_evidence, ess, pivot = weighting.reweigh(log_weights, buffers.increments, weights, first, count)
     record.log_evidence[step, member], record.ess[step, member] = log_evidence, ess
     weighting.summarise(state, weights, first, count, pivot, rows.current, sums, mean, variance)
+    extent = 0.0
+    for row in rows.watched:
+        extent = max(extent, abs(state[pivot // WIDTH, row, pivot % WIDTH]))
+    record.extent[step, member] = extent
     return math.isfinite(log_evidence)
 
 
@@ -77,8 +86,42 @@ def _resample(buffers: Any, scheme: int, uniforms: Array, member: int) -> int:
 
 
 @inner
+def _share_out(buffers: Any, uniforms: Array, share: float, member: int) -> None:
+    """Gives the particles whose uniform is under `share` that share of the same total weight."""
+    lanes = range(member * len(buffers.counts), (member + 1) * len(buffers.counts))
+    own = other = -math.inf
+    for lane in lanes:
+        value = buffers.log_weights[lane] + buffers.increments[lane]
+        if math.isfinite(value) and uniforms[lane] < share:
+            own = np.logaddexp(own, value)
+        elif math.isfinite(value):
+            other = np.logaddexp(other, value)
+    if math.isfinite(own + other):
+        for lane in lanes:
+            shift = math.log(share) - own if uniforms[lane] < share else math.log1p(-share) - other
+            buffers.increments[lane] += np.logaddexp(own, other) + shift
+
+
+@inner
+def _move(programs: Any, buffers: Any, noise: Array, record: Any, step: int, begin: int, end: int) -> None:
+    """Runs each move on the filters that have just resampled. It leaves others in their tiles as they are."""
+    count, due = len(buffers.counts), buffers.due
+    for member in range(begin, end):
+        if record.survivors[step, member]:
+            due[member, 0] = 1.0
+            first_tile, end_tile = member * count // WIDTH, ((member + 1) * count - 1) // WIDTH + 1
+            for index in range(1, len(programs.kernels)):
+                _propagate(programs, index, buffers, first_tile, end_tile, due, noise)
+                accepted = 0.0
+                for lane in range(member * count, (member + 1) * count):
+                    accepted += buffers.increments[lane]
+                record.acceptance[step, member, index - 1] = accepted / count
+            due[member, 0] = 0.0
+
+
+@inner
 def _run_filters(
-    kernel: int,
+    programs: Any,
     scheme: int,
     resample_below: float,
     buffers: Any,
@@ -92,8 +135,10 @@ def _run_filters(
     count, slot = len(buffers.counts), 0
     first_tile, end_tile = begin * count // WIDTH, (end * count - 1) // WIDTH + 1
     for step in range(len(inputs.data)):
-        _propagate(kernel, buffers, first_tile, end_tile, inputs.data[step], inputs.noise[step])
+        _propagate(programs, 0, buffers, first_tile, end_tile, inputs.data[step], inputs.noise[step])
         for member in range(begin, end):
+            if programs.split_row >= 0:
+                _share_out(buffers, inputs.noise[step, programs.split_row], programs.separate_share, member)
             if not _weigh(buffers, rows, record, step, member):
                 return
             if inputs.snapshot_at[step]:
@@ -107,13 +152,15 @@ def _run_filters(
                 record.survivors[step, member] = _resample(
                     buffers, scheme, inputs.resampling[step, member], member
                 )
+        if len(programs.kernels) > 1:
+            _move(programs, buffers, inputs.noise[step], record, step, begin, end)
         slot += inputs.snapshot_at[step]
 
 
 def _entry_point(version: str) -> Any:
     @njit(nogil=True, cache=True)
     def run_steps(
-        kernel: int, scheme: int, resample_below: float, buffers: Any, rows: Any, inputs: Any, record: Any
+        programs: Any, scheme: int, resample_below: float, buffers: Any, rows: Any, inputs: Any, record: Any
     ) -> None:
         # Numba's cache watches this file and a function's closure, but not the files that it calls into.
         _ = version
@@ -121,7 +168,7 @@ def _entry_point(version: str) -> Any:
         filters, together = inputs.data.shape[1], WIDTH // math.gcd(len(buffers.counts), WIDTH)
         for begin in range(0, filters, together):
             end = min(begin + together, filters)
-            _run_filters(kernel, scheme, resample_below, buffers, rows, inputs, record, begin, end)
+            _run_filters(programs, scheme, resample_below, buffers, rows, inputs, record, begin, end)
 
     return run_steps
 

@@ -1,0 +1,128 @@
+"""A pass over a step in which some values are unknowns. It yields the linear equations that they obey.
+
+An unknown is a variable of a `Form` with a negative key, which stands for its distance from a chosen point.
+It has no variance, so the Kalman algebra works as if it were at that point, and each innovation is linear
+in it. What is not linear in the model is expanded to first order.
+"""
+
+from collections.abc import Collection, Sequence
+
+from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node
+from ppl_bss.inference.layout import Layout
+from ppl_bss.inference.planning.carry import Carry
+from ppl_bss.inference.planning.fates import Analysis
+from ppl_bss.inference.planning.gaussian import Belief, Form, Value, as_form, combine
+from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.planning.triangle import Equation
+
+_JUMPS = ("eq", "floor", "le", "lt", "trunc", "call", "result")
+
+
+def unknown(index: int, point: Node) -> Form:
+    return Form(point, {-1 - index: ONE})
+
+
+def slopes_of(value: Value) -> dict[int, Node]:
+    """The value's slope on each unknown."""
+    return {-1 - key: slope for key, slope in as_form(value).state.items() if key < 0}
+
+
+def with_slopes(offset: Node, slopes: dict[int, Node]) -> Value:
+    return Form(offset, {-1 - index: slope for index, slope in slopes.items()}) if slopes else offset
+
+
+class _Whitening(Belief):
+    """Keeps each update as an equation for the distances of the unknowns, with independent noise."""
+
+    equations: tuple[Equation, ...] = ()
+    quadratic = True
+
+    def _update(self, form: Form, precision: Node, innovation: Node) -> Node:
+        graph, terms = self.graph, [(ONE, with_slopes(ZERO, slopes_of(form)))]
+        for gain, update, earlier in zip(self._gains(form), self._updates, self.equations, strict=True):
+            terms.append((graph.mul(gain, update.minus_precision), with_slopes(ZERO, earlier.slopes)))
+        self.equations += (Equation(slopes_of(combine(graph, terms)), innovation, precision),)
+        return super()._update(form, precision, innovation)
+
+    def _log_density(self, variance: Node, innovation: Node, pull: Node) -> Node:
+        return super()._log_density(variance, innovation if self.quadratic else ZERO, pull)
+
+
+class Expansion(Replay):
+    """A `Replay` whose `rows` may depend on unknowns.
+
+    Without `quadratic`, its Gaussian log densities leave out the squared errors, which `equations` holds.
+    """
+
+    belief: _Whitening
+
+    def __init__(
+        self,
+        graph: Graph,
+        analysis: Analysis,
+        carry: Carry,
+        layout: Layout,
+        rows: Sequence[Value],
+        data: Sequence[Node],
+        rounding: float,
+        *,
+        quadratic: bool = True,
+    ) -> None:
+        super().__init__(
+            graph, analysis, carry, layout, [as_form(row).offset for row in rows], data, rounding
+        )
+        self.belief = _Whitening(graph, self.belief._prior, rounding)
+        self.belief.quadratic, self._linearising = quadratic, True
+        self._uninformed, self._difference = self.belief.fork(), graph.constant(rounding ** (1 / 3))
+        for leaf, row in carry.incoming.items():
+            if slopes := slopes_of(rows[row]):
+                self._values[leaf] = combine(
+                    graph, [(ONE, self._values[leaf]), (ONE, with_slopes(ZERO, slopes))]
+                )
+
+    @property
+    def equations(self) -> tuple[Equation, ...]:
+        return self.belief.equations
+
+    def known(self, nodes: Collection[Node]) -> list[Node]:
+        return list(map(self.belief.mean, self.evaluate(nodes)))
+
+    def predicted(self, layout: Layout) -> list[Value]:
+        """The outgoing state, in which integrated-out values have learned nothing from this step."""
+        rows: list[Value] = [ZERO] * (layout.zero_row + 1)
+        state = sorted({row for entry in layout.state_entries for row in entry.rows})
+        values = dict(
+            zip(state, self.evaluate([self._carry.cells[row].source for row in state]), strict=True)
+        )
+        for row, value in values.items():
+            rows[row] = with_slopes(as_form(value).offset, slopes_of(value))
+        for (row, other), place in layout.covariance_rows.items():
+            if row in values and other in values:
+                rows[place] = self._uninformed.covariance(values[row], values[other])
+        return rows
+
+    def _compute(self, node: Node) -> Value:
+        graph, source = self.graph, self.trace.graph
+        op, args = source.ops[node], [self._values[arg] for arg in source.args[node]]
+        curved = {"dot": [], "div": args[1:], "where": args[:1]}.get(op, args)
+        if not any(isinstance(arg, Form) for arg in curved):
+            return super()._compute(node)
+        points = list(map(self.belief.mean, args))
+        value = graph.node(op, tuple(points), source.payloads[node])
+        terms: list[tuple[Node, Value]] = [(ONE, value)]
+        for position, arg in enumerate(args):
+            if isinstance(arg, Form) and op not in _JUMPS:
+                distance = combine(graph, [(ONE, arg), (MINUS_ONE, points[position])])
+                terms.append((self._slope(op, points, position), distance))
+        return combine(graph, terms)
+
+    def _slope(self, op: str, points: list[Node], position: int) -> Node:
+        """A central difference. It shapes only a proposal, so its error costs no accuracy."""
+        graph, point = self.graph, points[position]
+        step = graph.mul(self._difference, graph.add(graph.apply("abs", point), self._difference))
+        above, below = (
+            graph.apply(op, *points[:position], end, *points[position + 1 :])
+            for end in (graph.add(point, step), graph.sub(point, step))
+        )
+        slope = graph.apply("div", graph.sub(above, below), graph.add(step, step))
+        return graph.where(graph.apply("eq", slope, slope), slope, ZERO)

@@ -1,0 +1,143 @@
+"""Notices a filter that has lost track, before its numbers are taken for a result.
+
+Particles that carry a site can run away from it, for instance along the unstable inverse of a channel. Size
+alone does not show that, since a trend or a random walk grows too, and nor does a poor fit, which may be the
+model's. So a step counts as surprising if its observations were predicted clearly worse than before, and
+worse than their mere range predicts them. A filter is lost once, in an unbroken run of surprising steps, its
+fit has gone on worsening and its heaviest particle has outgrown both its own past and the data.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+from pyro.infer.smcfilter import SMCFailed
+from torch import Tensor
+
+from ppl_bss.inference.backends.interface import Record
+from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.planning.plan import Plan
+from ppl_bss.inference.readout import Readout
+
+Array = NDArray[np.float64]
+
+# In nats for each observed number, and as a factor.
+_MARGIN, _GROWTH = 2.0, 10.0
+
+
+class LostTrack(SMCFailed):
+    """A filter's values ran away or overflowed. `step` is where that began to show."""
+
+    def __init__(self, message: str, step: int | None = None, site: str | None = None) -> None:
+        super().__init__(message)
+        self.step, self.site = step, site
+
+
+@dataclass
+class Watch:
+    """Each field is (filters,). The last four describe the run of surprising steps, if one is going on."""
+
+    data_range: Array
+    least_surprise: Array
+    extent: Array
+    length: Array
+    first_surprise: Array
+    earlier_extent: Array
+    earlier_range: Array
+
+    @classmethod
+    def start(cls, filters: int) -> "Watch":
+        watch = cls(*np.zeros((len(fields(cls)), filters)))
+        watch.least_surprise += np.finfo(float).max
+        return watch
+
+    def to_json(self) -> list[list[float]]:
+        return [getattr(self, field.name).tolist() for field in fields(self)]
+
+    def check(self, plan: Plan, particles: Particles, data: Tensor, record: Record, start: int) -> None:
+        """Raises `LostTrack` if the steps from `start` on, which left these particles, lost a filter."""
+        if not plan.watched_rows:
+            return
+        observed = data.numpy(force=True)[..., _observed_columns(plan)]
+        lost = self.follow(observed, record.log_evidence.numpy(force=True), record.extent.numpy(force=True))
+        if lost:
+            member, shown, began = lost
+            rows = list(plan.watched_rows)
+            sizes = particles.values[rows, member, particles.log_weights[member].argmax()].abs()
+            site, which = plan.watched_rows[rows[int(sizes.argmax())]], f" {member}" * (data.shape[1] > 1)
+            raise LostTrack(
+                f"The filter{which} lost track of {site!r} at step {start + began}. From there on it "
+                f"predicted the observations ever worse, and by step {start + shown} its values had run away "
+                f"to {float(record.extent[shown, member]):.3g}. Try BlockGuide, more particles, or "
+                f"integrate={site!r}. check_track=False turns this check off.",
+                start + began,
+                site,
+            )
+
+    def follow(self, observed: Array, log_evidence: Array, extent: Array) -> tuple[int, int, int] | None:
+        """Takes in (steps, filters, numbers) observations and two (steps, filters) records.
+
+        If a filter is lost, returns it, the step that showed it, and the step at which its run began.
+        """
+        sizes = np.abs(observed).T.copy()
+        count = (sizes == sizes).sum(0).T
+        ranges = _running(np.fmax, self.data_range, np.fmax.reduce(sizes, 0, initial=0.0).T)
+        extents = _running(np.fmax, self.extent, extent)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            surprise = np.where(count > 0, -log_evidence / count, np.nan)
+            least = _running(np.fmin, self.least_surprise, surprise)
+            surprising = surprise > np.maximum(np.log(ranges[1:]), least[1:]) + _MARGIN
+        self.data_range, self.extent, self.least_surprise = ranges[-1], extents[-1], least[-1]
+        if not self.length.any() and not surprising.any():
+            return None
+
+        def latest(marked: NDArray[np.bool_], before: Array, values: Array) -> Array:
+            """At each step, the value at the last marked step so far."""
+            last = np.maximum.accumulate(marked * np.arange(1, len(marked) + 1)[:, None])
+            return np.take_along_axis(np.vstack([before, values]), last, 0)
+
+        steps = np.broadcast_to(np.arange(len(count), dtype=float)[:, None], count.shape)
+        running = latest(count > 0, self.length > 0, surprising).astype(bool)  # a gap does not end a run
+        begins = running & ~np.vstack([self.length > 0, running[:-1]])
+        began = latest(begins, -self.length, steps)
+        first = latest(begins, self.first_surprise, surprise)
+        earlier_extent = latest(begins, self.earlier_extent, extents[:-1])
+        earlier_range = latest(begins, self.earlier_range, ranges[:-1])
+        self.length = np.where(running[-1], len(count) - began[-1], 0.0)
+        self.first_surprise, self.earlier_extent, self.earlier_range = (
+            each[-1] for each in (first, earlier_extent, earlier_range)
+        )
+        outgrown = extent * earlier_range > _GROWTH * earlier_extent * ranges[1:]
+        lost = surprising & outgrown & (earlier_extent > 0) & (surprise > first + _MARGIN)
+        for step, member in np.argwhere(lost)[:1].tolist():
+            return member, step, int(began[step, member])
+        return None
+
+
+def check_finite(plan: Plan, readout: Readout, record: Record, start: int) -> None:
+    """A site that no observation bears on can overflow while every weight stays sound."""
+    if np.isfinite(record.variance.numpy(force=True).sum() + record.mean.numpy(force=True).sum()):
+        return
+    keys = [entry.key for entry in readout.summarised for _ in entry.rows]
+    latent = np.array([key.kind == "site" and key.name in plan.fates for key in keys])
+    broken = ~(record.mean.isfinite() & record.variance.isfinite()).numpy(force=True) & latent
+    for step, _, column in np.argwhere(broken)[:1].tolist():
+        site, number = str(keys[column].name), max(start + step - keys[column].age, 0)
+        raise LostTrack(
+            f"The estimate of {site!r} is not finite at step {number}: it has overflowed, or a NaN reached "
+            "its parameters. check_track=False turns this check off.",
+            number,
+            site,
+        )
+
+
+def _observed_columns(plan: Plan) -> list[int]:
+    if "observed columns" not in plan.prepared:
+        graph, sites = plan.trace.graph, [site for site in plan.trace.sites if site.role == "observed"]
+        nodes = graph.ancestry(node for site in sites for node in site.values or [site.log_prob])
+        plan.prepared["observed columns"] = [graph.payloads[n] for n in nodes if graph.ops[n] == "data"]
+    return plan.prepared["observed columns"]
+
+
+def _running(combine: np.ufunc, before: Array, values: Array) -> Array:
+    return combine.accumulate(np.vstack([before, values]), 0)
