@@ -100,7 +100,9 @@ def _write_variable(group: Any, name: str, variable: Variable) -> None:
 
     dims, values, attrs = variable
     if values.dtype.kind in "UO":
-        stored = group.create_variable(name, dims, h5py.string_dtype(), values.astype(object))
+        # Labels come from users' files, and HDF5 refuses what is not clean UTF-8.
+        text = [str(each).encode(errors="replace").replace(b"\0", b"?").decode() for each in values]
+        stored = group.create_variable(name, dims, h5py.string_dtype(), np.array(text, object))
     else:
         # Copies of one particle are adjacent, so the fastest compression already removes them.
         packing = {"compression": "gzip", "compression_opts": 1} if values.size > 1024 else {}

@@ -1,4 +1,4 @@
-"""The one place that knows how ArviZ versions differ: 0.x holds groups in `InferenceData`, 1.x in `DataTree`."""
+"""The one place where ArviZ versions differ: 0.x holds groups in `InferenceData`, 1.x in `DataTree`."""
 
 from typing import Any
 

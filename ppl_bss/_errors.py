@@ -1,5 +1,8 @@
 """What is raised, or warned of, when the fault lies in the user's data."""
 
+FAILED = "separation probably failed: "
+"""Opens a warning that makes the verdict on a run a failure."""
+
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and what to do."""

@@ -19,7 +19,7 @@ from ppl_bss.cli._common import print_json, say
 __all__ = ["main"]
 
 # Each name is a module of this package and the function in it.
-COMMANDS: tuple[str, ...] = ("demo", "separate", "score", "simulate", "explain")
+COMMANDS: tuple[str, ...] = ("demo", "separate", "score", "simulate", "explain", "diagnose")
 
 
 def _show_version(wanted: bool) -> None:
@@ -46,7 +46,8 @@ def _build_app() -> typer.Typer:
     )
     app.callback()(_root)
     for name in COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+        command = getattr(importlib.import_module(f"{__name__}.{name}"), name)
+        app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     return app
 
 

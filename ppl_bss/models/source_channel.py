@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._config import Spec, suggest
+from . import labelling
 from .parts import Channel, Noise, Source
 from .processes import Given, State, gaussian_start
 from .simulation import simulate
@@ -31,6 +32,7 @@ class SourceChannelModel:
     window_mean: float | np.ndarray = 0.0
     window_var: float | np.ndarray = 0.0
     spec: Spec | None = None
+    site_dims: ClassVar = labelling.SITE_DIMS
 
     @property
     def num_sources(self) -> int:
@@ -49,6 +51,13 @@ class SourceChannelModel:
     def covariates(self) -> tuple[str, ...]:
         """The names of the inputs that `step` takes after `y`, in order."""
         return tuple(dict.fromkeys(name for node in _nodes(self) for name in getattr(node, "covariates", ())))
+
+    @property
+    def site_coords(self) -> dict[str, range]:
+        return {"lag": range(1, self.source.order + 1)}
+
+    def align_chains(self, draws: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+        return labelling.align_chains(self, draws)
 
     def init(self, state: State) -> None:
         self.source.init(state)

@@ -1,5 +1,5 @@
 """Turns a `Posterior` into ArviZ's groups. docs/diagnostics.md describes them."""
 
-from ppl_bss.inference.export.assembly import export
+from ppl_bss.inference.export.assembly import export, new_archive
 
-__all__ = ["export"]
+__all__ = ["export", "new_archive"]

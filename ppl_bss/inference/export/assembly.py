@@ -78,9 +78,9 @@ def _choose_sites(
     posterior: Posterior, sites: str | Collection[str] | None, predictive: bool | None
 ) -> tuple[list[str], list[str]]:
     """The latent sites to export, and the observed ones whose replicates are."""
-    if LIKELIHOOD not in posterior._snapshots:
+    if not posterior.has_draws:
         raise ValueError(
-            "The run kept no draws. Use SMC.run with draws and draw_steps above 0, or feed(..., draw_every=n)."
+            "The run kept no draws. Set draws and draw_steps above 0, or use feed(..., draw_every=n)."
         )
     drawn = [site for site in posterior._snapshots if site != LIKELIHOOD]
     replicated = [site for site in drawn if posterior.origin.fate(site) == "observed"]
@@ -104,6 +104,7 @@ def _described(posterior: Posterior, steps: np.ndarray, omitted: dict[str, str])
         "thinning": f"draws at {len(steps)} of {total} steps; draws at different steps are not one path",
     }
     engine = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    engine["sampled"] = [site for site, fate in origin.fates.items() if fate.fate == "sampled"]
     engine["lag"] = dict(settings.lag) if isinstance(settings.lag, Mapping) else settings.lag
     archive.note(
         model=describe(origin.model), engine=engine | {"guide": describe(origin.guide)}, omitted=omitted

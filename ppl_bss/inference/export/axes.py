@@ -20,7 +20,7 @@ class Axes:
         self.batch: tuple[str, ...] = (self._names.get(None, "batch"),) if batch else ()
 
     def variable(self, site: str, leading: tuple[str, ...], values: np.ndarray, **attrs: Any) -> Variable:
-        """`values` has the `leading` axes, any batch, then the site's. Complex values gain the axis "part"."""
+        """`values` has the `leading` axes, any batch, then the site's. Complex ones gain the axis "part"."""
         shape = values.shape[len(leading) + len(self.batch) :]
         names = self._names.get(site, ())
         names = [names] if isinstance(names, str) else list(names)

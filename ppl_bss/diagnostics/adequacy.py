@@ -1,0 +1,92 @@
+"""Whether a model's one-step forecasts suit the data.
+
+If they do, each observation's probability transform is uniform, and its normal score (the innovation) is
+uncorrelated with every earlier one. Each test gives a size as well as a p-value, because on a long record
+no real model escapes rejection.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ppl_bss._archive import Archive
+
+_MOST_LAGS = 16
+_MOST_SERIES = 16
+"""More series than this are tested in groups, since the cost and the chance level grow with the square."""
+
+
+class Uniformity(NamedTuple):
+    """`distance` is the largest Kolmogorov-Smirnov distance of any series, and `p_value` allows for their
+    number. `coverage` is the share of all observations inside their central 90% forecast interval."""
+
+    distance: float
+    p_value: float
+    coverage: float
+
+
+class Whiteness(NamedTuple):
+    """`predictable` is the share of the innovations' variance that earlier ones explain, beyond chance.
+    `by_lag` and `chance`, (lags,), split the share by lag, from lag 1, before that correction."""
+
+    predictable: float
+    p_value: float
+    by_lag: np.ndarray
+    chance: np.ndarray
+
+
+def transforms(archive: Archive) -> np.ndarray | None:
+    """The probability transforms as (members of a batch, steps, series), if the run kept any."""
+    sites = [each.values for each in archive.variables("forecast_pit").values()]
+    if not sites:
+        return None
+    members = archive.recall("engine")["batch"] or 1
+    return np.concatenate([values.reshape(len(values), members, -1) for values in sites], -1).swapaxes(0, 1)
+
+
+def uniformity(pit: np.ndarray) -> Uniformity:
+    """`pit` is (members, steps, series), NaN where missing. The members are pooled."""
+    distances, p_values = [], []
+    for series in pit.reshape(-1, pit.shape[-1]).T:
+        ranked = np.sort(series[np.isfinite(series)])
+        if count := len(ranked):
+            distances.append(np.abs(ranked - (np.arange(count) + 0.5) / count).max() + 0.5 / count)
+            p_values.append(special.kolmogorov(distances[-1] * np.sqrt(count)))
+    coverage = np.mean(np.abs(pit[np.isfinite(pit)] - 0.5) < 0.45)
+    return Uniformity(float(max(distances)), float(min(min(p_values) * len(p_values), 1)), float(coverage))
+
+
+def _decorrelated(pit: np.ndarray) -> np.ndarray:
+    """Normal scores that are uncorrelated within a step, and zero at a step that lacks any of them.
+
+    Sensors share most of their innovation. A wrong channel shows in the small part that they do not share.
+    """
+    present = np.isfinite(pit)
+    unused = present.mean(1, keepdims=True) < 0.25
+    complete = (present | unused).all(-1, keepdims=True)
+    scores = np.where(complete & ~unused, special.ndtri(np.clip(pit, 1e-9, 1 - 1e-9)), 0)
+    scores -= complete * scores.sum(1, keepdims=True) / np.maximum(complete.sum(1, keepdims=True), 1)
+    variances, axes = np.linalg.eigh(scores.mT @ scores)
+    real = variances > 1e-10 * variances.max(-1, keepdims=True)
+    return scores @ (axes * (real / np.sqrt(np.where(real, variances, 1)))[:, None])
+
+
+def whiteness(pit: np.ndarray) -> Whiteness:
+    """A portmanteau test of all auto- and cross-correlations, robust to variances that change over time."""
+    lags = int(np.clip(pit.shape[1] // 20, 1, _MOST_LAGS))
+    by_lag, chance, series, statistic, terms = np.zeros(lags), np.zeros(lags), 0.0, 0.0, 0
+    for first in range(0, pit.shape[-1], _MOST_SERIES):
+        scores = _decorrelated(pit[..., first : first + _MOST_SERIES])
+        squares = scores**2
+        series += squares.sum()
+        for lag in range(1, lags + 1):
+            found = (scores[:, lag:].mT @ scores[:, :-lag]) ** 2
+            expected = squares[:, lag:].mT @ squares[:, :-lag]
+            by_lag[lag - 1] += found.sum()
+            chance[lag - 1] += expected.sum()
+            statistic += (found[expected > 0] / expected[expected > 0]).sum()
+            terms += np.count_nonzero(expected)
+    by_lag, chance = by_lag / max(series, 1), chance / max(series, 1)
+    p_value = float(special.chdtrc(terms, statistic)) if terms else 1.0
+    return Whiteness(float(np.clip((by_lag - chance).sum(), 0, 1)), p_value, by_lag, chance)

@@ -1,0 +1,60 @@
+"""Brings any form of a run to the one that diagnostics read, and writes it as posterior.nc."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ppl_bss._archive import Archive
+from ppl_bss._arviz import from_arviz
+from ppl_bss.io import atomic_path
+
+SEPARATION_VALUES = 600_000
+"""The drawn numbers in a separation's archive, which must be quick to write and to summarise."""
+
+
+def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
+    """`run` is a path, a `Posterior`, the result of `separate`, or ArviZ data. `names` label the sensors."""
+    if isinstance(run, Archive):
+        return run
+    if isinstance(run, str | os.PathLike):
+        return Archive.read(os.path.join(run, "posterior.nc") if os.path.isdir(run) else run)
+    if type(run).__name__ in ("InferenceData", "DataTree"):
+        return from_arviz(run)
+
+    from ppl_bss.inference import Posterior
+    from ppl_bss.inference.export import export, new_archive
+
+    coords = {"sensor": list(names)} if names and len(set(names)) == len(names) else {}
+    if isinstance(run, Posterior):
+        return export(run, coords=coords)
+    if not all(hasattr(run, member) for member in ("posterior", "settings", "warnings")):
+        raise TypeError(f"Give a Posterior, a Separation, ArviZ data or a path, not {type(run).__name__}.")
+    drawn = run.posterior is not None and run.posterior.has_draws
+    archive = export(run.posterior, max_values=SEPARATION_VALUES, coords=coords) if drawn else new_archive()
+    settings = dict(run.settings)
+    archive.attrs["seed"] = str(settings["seed"])
+    archive.note(
+        model=settings.pop("model_spec", None) or archive.recall("model", settings["model"]),
+        recipe=settings.pop("recipe", settings["inference"]),
+        separation=settings,
+        warnings=run.warnings,
+    )
+    return archive
+
+
+def write_posterior(
+    path: str | os.PathLike[str], run: Any, names: Sequence[str] | None = None, command: str = ""
+) -> Archive:
+    """Writes `run` as a posterior.nc, whole or not at all. It imports neither ArviZ nor xarray.
+
+    Args:
+        run: A `Posterior`, the result of `separate`, or what `to_arviz` returned.
+        names: Labels for the dimension "sensor".
+        command: The command line that reproduces the run.
+    """
+    archive = archive_of(run, names)
+    if command:
+        archive.note(command=command)
+    with atomic_path(os.fspath(path)) as temporary:
+        archive.write(temporary)
+    return archive

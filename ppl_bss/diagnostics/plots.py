@@ -1,0 +1,275 @@
+"""Plots of signals and of runs. Each draws on `ax`, or on a new figure, and returns the axes.
+
+A `run` is a `Posterior`, the result of `separate`, ArviZ data, or the path of a posterior.nc.
+"""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppl_bss._archive import Archive, Variable
+from ppl_bss._config import suggest
+from ppl_bss.diagnostics import adequacy
+from ppl_bss.diagnostics.archives import archive_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "plot_calibration",
+    "plot_channel",
+    "plot_ess",
+    "plot_evidence",
+    "plot_levels",
+    "plot_site",
+    "plot_spectrogram",
+    "plot_waveform",
+    "plot_whiteness",
+]
+
+_COLUMNS = 600
+"""A long signal is reduced to about this many points, which is what an image can show."""
+
+_GREY, _RANGE_DB = "0.45", 70
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(6.4, 3.2), layout="constrained")[1]
+
+
+def _clock(ax: Axes, samples: np.ndarray, rate: float | None, unit: str = "sample") -> np.ndarray:
+    ax.set_xlabel("time (s)" if rate else unit)
+    ax.margins(x=0)
+    return samples / (rate or 1)
+
+
+def _run_clock(ax: Axes, archive: Archive, steps: np.ndarray) -> np.ndarray:
+    return _clock(ax, steps, archive.recall("separation", {}).get("working_rate"), "step")
+
+
+def _signal(values: Any) -> np.ndarray:
+    values = np.asarray(values, float)
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"Give one signal, of shape (samples,), not {values.shape}.")
+    return values
+
+
+def _starts(count: int, most: int = _COLUMNS) -> np.ndarray:
+    return np.arange(0, count, -(-count // most))
+
+
+def _pooled(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Means along the first axis from each of `starts` to the next, without the missing values."""
+    present = np.add.reduceat(np.isfinite(values), starts, dtype=float)
+    return np.add.reduceat(np.nan_to_num(values), starts) / np.where(present, present, np.nan)
+
+
+def _legend(ax: Axes, columns: int = 3) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0)
+
+
+def plot_waveform(
+    mean: Any,
+    sd: Any = None,
+    rate: float | None = None,
+    *,
+    level: float = 0.9,
+    start: int = 0,
+    color: Any = "C0",
+    ax: Axes | None = None,
+) -> Axes:
+    """A signal, (samples,), that begins at sample `start`, in its Gaussian credible band.
+
+    A long one is drawn as its envelope, so that no peak is lost.
+    """
+    ax, mean = _axes(ax), _signal(mean)
+    starts = _starts(len(mean))
+    times = _clock(ax, start + starts, rate)
+
+    def envelope(reach: Any) -> tuple[np.ndarray, np.ndarray]:
+        return np.fmin.reduceat(mean - reach, starts), np.fmax.reduceat(mean + reach, starts)
+
+    if sd is not None and np.isfinite(sd := _signal(sd)).any():
+        band = envelope(NormalDist().inv_cdf(0.5 + level / 2) * sd)
+        ax.fill_between(times, *band, color=color, alpha=0.3, linewidth=0, label=f"{level:.0%} credible band")
+    if len(starts) == len(mean):
+        ax.plot(times, mean, color=color, linewidth=0.8)
+    else:
+        ax.fill_between(times, *envelope(0), color=color, linewidth=0.3)
+    return ax
+
+
+def plot_spectrogram(
+    signal: Any, rate: float | None = None, *, loudest: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Power over time and frequency, through 70 dB below the peak, or below `loudest` dB if given."""
+    ax, signal = _axes(ax), np.nan_to_num(_signal(signal))
+    wanted = 0.032 * rate if rate and rate >= 2000 else np.sqrt(4 * len(signal))
+    frame = int(min(max(2 ** round(np.log2(wanted)), 8), len(signal)))
+    frames = np.lib.stride_tricks.sliding_window_view(signal, frame)
+    frames = frames[:: max(frame // 4, -(-len(frames) // _COLUMNS))]
+    decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * np.hanning(frame))).T / frame + 1e-300)
+    top = decibels.max() if loudest is None else loudest
+    nyquist, unit = (0.5, "cycles a sample") if not rate else _in_hertz(rate / 2)
+    extent = (0, float(_clock(ax, np.array(len(signal)), rate)), 0, nyquist)
+    ax.imshow(decibels, "magma", origin="lower", aspect="auto", extent=extent, vmin=top - _RANGE_DB, vmax=top)
+    ax.set_ylabel(unit)
+    return ax
+
+
+def _in_hertz(frequency: float) -> tuple[float, str]:
+    return (frequency / 1000, "kHz") if frequency >= 1000 else (frequency, "Hz")
+
+
+def plot_levels(
+    mixture: Any,
+    sources: Any,
+    rate: float | None = None,
+    *,
+    noise: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The level over time of one sensor, (samples,), and of what its `sources`, (samples, sources), leave.
+
+    What is left should lie near `noise`, the model's noise standard deviation.
+    """
+    ax, mixture = _axes(ax), _signal(mixture)
+    starts = _starts(len(mixture), min(100, -(-len(mixture) // 16)))
+    times, left = _clock(ax, starts, rate), mixture - np.asarray(sources).sum(1)
+    for values, label, color in ((mixture, "input", _GREY), (left, "left over", "C3")):
+        power = _pooled(values**2, starts)
+        ax.plot(
+            times, 10 * np.log10(np.where(power > 0, power, np.nan)), color=color, linewidth=1, label=label
+        )
+    if noise:
+        ax.axhline(20 * np.log10(noise), color="black", linestyle="--", linewidth=1, label="model's noise")
+    ax.set_ylabel("dB")
+    _legend(ax)
+    return ax
+
+
+def _site(archive: Archive, site: str) -> Variable:
+    sites = archive.variables("posterior")
+    if site not in sites:
+        raise ValueError(f"The run has no draws of {site!r}. {suggest(site, sites)}")
+    return sites[site]
+
+
+def plot_site(run: Any, site: str, *, level: float = 0.9, ax: Axes | None = None, **index: int) -> Axes:
+    """Each entry of a site over time, in its credible band. Keywords pick entries, as in `sensor=0`."""
+    archive = archive_of(run)
+    dims, values, _ = _site(archive, site)
+    if "time" not in dims:
+        raise ValueError(f"{site!r} is static, so it has no course over time: plot it with ArviZ.")
+    for name in index.keys() - set(dims[3:]):
+        raise ValueError(f"{site!r} has no dimension {name!r}. {suggest(name, dims[3:])}")
+    values = values[tuple(index.get(dim, slice(None)) for dim in dims)]
+    values, ax = values.reshape(-1, values.shape[2], values[0, 0, 0].size), _axes(ax)
+    times = _run_clock(ax, archive, archive.groups["posterior"]["time"].values)
+    for entry in np.moveaxis(values, -1, 0):
+        (line,) = ax.plot(times, entry.mean(0), linewidth=1)
+        band = np.quantile(entry, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        ax.fill_between(times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set_ylabel(site, parse_math=False)
+    return ax
+
+
+def plot_channel(run: Any, sensor: int = 0, source: int = 0, *, ax: Axes | None = None) -> Axes:
+    """The gain against frequency of one filter of the site "h", at several times. Later is darker."""
+    from matplotlib import colormaps
+
+    archive = archive_of(run)
+    dims, values, _ = _site(archive, "h")
+    if dims != ("chain", "draw", "time", "sensor", "source", "tap"):
+        raise ValueError(f"'h' must have the dimensions time, sensor, source and tap, not {dims[2:]}.")
+    ax, taps = _axes(ax), values[:, :, :, sensor, source].mean((0, 1))
+    rate = archive.recall("separation", {}).get("working_rate")
+    steps, nyquist_unit = archive.groups["posterior"]["time"].values, _in_hertz((rate or 0) / 2)
+    nyquist, unit = nyquist_unit if rate else (0.5, "cycles a step")
+    rows = np.unique(np.linspace(0, len(taps) - 1, 7).round().astype(int))
+    gains = 20 * np.log10(np.abs(np.fft.rfft(taps[rows], max(256, 2 * taps.shape[1]))) + 1e-12)
+    for row, gain, shade in zip(rows, gains, np.linspace(1, 0.4, len(rows))[::-1], strict=True):
+        when = f"{steps[row] / rate:.3g} s" if rate else f"step {steps[row]}"
+        label = when if row in (rows[0], rows[-1]) else None
+        ax.plot(np.linspace(0, nyquist, len(gain)), gain, color=colormaps["Blues"](shade), lw=1, label=label)
+    ax.set(xlabel=unit, ylabel="gain (dB)", xlim=(0, nyquist))
+    ax.set_ylim(max(gains.min() - 3, gains.max() - 50), gains.max() + 3)
+    _legend(ax)
+    return ax
+
+
+def _statistics(archive: Archive) -> dict[str, Variable]:
+    if "sample_stats" not in archive.groups:
+        raise ValueError("The run has no posterior, so there are no statistics to plot.")
+    return archive.groups["sample_stats"]
+
+
+def plot_ess(run: Any, *, ax: Axes | None = None) -> Axes:
+    """Each chain's effective sample size over time, its lowest values, and where it resampled."""
+    archive = archive_of(run)
+    statistics, ax = _statistics(archive), _axes(ax)
+    steps, count = statistics["step"].values, archive.recall("engine")["num_particles"]
+    ess, lowest, resampled = (
+        statistics[name].values.reshape(*statistics[name].values.shape[:2], -1).swapaxes(0, 1)
+        for name in ("ess", "min_ess", "resampled")
+    )
+    starts = _starts(len(steps), 200)
+    times, mean = _run_clock(ax, archive, steps[starts]), _pooled(ess.mean(2), starts)
+    lines = ax.plot(times, mean, color="C0", linewidth=0.9, alpha=max(mean.shape[1] ** -0.5, 0.3))
+    lines[0].set_label("mean")
+    ax.plot(times, np.minimum.reduceat(lowest.min((1, 2)), starts), color="C3", linewidth=0.6, label="lowest")
+    share = _pooled(resampled.mean((1, 2)), starts)
+    ax.fill_between(times, 0, count * share, step="mid", color="0.75", linewidth=0, label="share resampled")
+    ax.set(ylabel="ESS", ylim=(0, 1.05 * count))
+    _legend(ax)
+    return ax
+
+
+def plot_evidence(run: Any, *, ax: Axes | None = None) -> Axes:
+    """Each chain's running log evidence, less the mean over chains. A line that falls away is a lost chain."""
+    archive = archive_of(run)
+    statistics, ax = _statistics(archive), _axes(ax)
+    values = statistics["log_evidence_by_step"].values
+    running = values.reshape(*values.shape[:2], -1).sum(2).cumsum(1)
+    ax.plot(_run_clock(ax, archive, statistics["step"].values), (running - running.mean(0)).T, linewidth=1)
+    ax.set_ylabel("log evidence − mean")
+    return ax
+
+
+def _transforms(run: Any) -> np.ndarray:
+    pit = adequacy.transforms(archive_of(run))
+    if pit is None or not np.isfinite(pit).any():
+        raise ValueError("The run has no one-step forecasts: use SMC(..., predictions=True).")
+    return pit
+
+
+def plot_calibration(run: Any, *, ax: Axes | None = None) -> Axes:
+    """Where the observations fell in their one-step forecasts. Flat is right; a U is overconfident."""
+    pit, ax = _transforms(run), _axes(ax)
+    pit = pit[np.isfinite(pit)]
+    heights, edges = np.histogram(pit, int(np.clip(len(pit) // 50, 5, 20)), (0, 1), density=True)
+    ax.stairs(heights, edges, fill=True, color="C0", alpha=0.7)
+    ax.axhline(1, color="black", linestyle="--", linewidth=1)
+    ax.set(
+        xlabel="place in the forecast", ylabel="density", xlim=(0, 1), ylim=(0, max(2, 1.1 * heights.max()))
+    )
+    return ax
+
+
+def plot_whiteness(run: Any, *, ax: Axes | None = None) -> Axes:
+    """The share of the innovations' variance that the innovations at each earlier lag explain."""
+    found, ax = adequacy.whiteness(_transforms(run)), _axes(ax)
+    edges = np.arange(len(found.by_lag) + 1) + 0.5
+    ax.bar(edges[:-1] + 0.5, 100 * found.by_lag, color="C0", alpha=0.7)
+    ax.stairs(100 * found.chance, edges, baseline=None, color="black", linestyle="--", label="by chance")
+    ax.set(xlabel="lag (steps)", ylabel="explained (%)", ylim=(0, max(2, 110 * found.by_lag.max())))
+    ax.locator_params("x", integer=True)
+    _legend(ax)
+    return ax

@@ -1,0 +1,63 @@
+"""Whether to trust a run, in words."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from ppl_bss.diagnostics import checks
+from ppl_bss.diagnostics.archives import archive_of
+from ppl_bss.diagnostics.checks import Finding, Status
+
+_GRAVEST_FIRST: tuple[Status, ...] = ("fail", "warn", "pass", "skipped")
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The findings, gravest first. Print it to read them."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def status(self) -> Status:
+        """ "fail", "warn" or "pass"; "skipped" if nothing could be checked."""
+        return self.findings[0].status
+
+    @property
+    def problems(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.status in ("fail", "warn")]
+
+    @property
+    def headline(self) -> str:
+        gravest = ", ".join(dict.fromkeys(each.check for each in self.findings if each.status == self.status))
+        unchecked = any(each.status == "skipped" and each.check != "chains" for each in self.findings)
+        return {
+            "fail": f"Do not trust this run. Failed: {gravest}.",
+            "warn": f"Use this run with care. See: {gravest}.",
+            "pass": "No problem was found" + ", but the model's fit was not checked" * unchecked + ".",
+            "skipped": "This run cannot be checked.",
+        }[self.status]
+
+    def to_dict(self) -> dict[str, Any]:
+        findings = [finding._asdict() for finding in self.findings]
+        return {"status": self.status, "headline": self.headline, "findings": findings}
+
+    def __str__(self) -> str:
+        lines = [self.headline, ""]
+        for check, status, message, advice, _ in self.findings:
+            label = f"{status:9}{check:13}"
+            lines += textwrap.wrap(message, 100, initial_indent=label, subsequent_indent=" " * len(label))
+            lines += textwrap.wrap(advice, 100, initial_indent="-> ".rjust(25), subsequent_indent=" " * 25)
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+
+def diagnose(run: Any) -> Diagnosis:
+    """Checks a `Posterior`, the result of `separate`, what `to_arviz` returned, or a posterior.nc."""
+    archive = archive_of(run)
+    findings = list(checks.separation(archive))
+    if "sample_stats" in archive.groups:
+        findings += [finding for check in checks.OF_A_POSTERIOR for finding in check(archive)]
+    else:
+        findings.append(Finding("posterior", "skipped", "The run has no posterior draws to check."))
+    return Diagnosis(tuple(sorted(findings, key=lambda finding: _GRAVEST_FIRST.index(finding.status))))
