@@ -13,7 +13,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .processes import Covariates, Dynamics, GaussMarkov, Process, State, constant, student_variance
+from .processes import Covariates, Dynamics, GaussMarkov, Process, State, constant, draw, student_variance
 
 
 class Source(Protocol):
@@ -81,11 +81,11 @@ class Silence:
 
     def init(self, state: State) -> None:
         share = constant(self.leave / (self.enter + self.leave))
-        state["active"] = pyro.sample("active0", dist.Bernoulli(share).to_event(1))
+        state["active"] = draw("active0", dist.Bernoulli(share).to_event(1))
 
     def step(self, state: State) -> Tensor:
         chance = constant(self.leave) + constant(1 - self.enter - self.leave) * state["active"]
-        active = state["active"] = pyro.sample("active", dist.Bernoulli(chance).to_event(1))
+        active = state["active"] = draw("active", dist.Bernoulli(chance).to_event(1))
         return active
 
 
@@ -128,7 +128,7 @@ class TVARSource:
             coefficients = coefficients * constant(self.free)
         if self.enforce_stability:
             pyro.factor("stable", torch.where(is_stable(coefficients), 0.0, -torch.inf).sum(-1))
-        return pyro.sample("s", dist.Normal((coefficients * past).sum(-1), variance.sqrt()).to_event(1))
+        return draw("s", dist.Normal((coefficients * past).sum(-1), variance.sqrt()).to_event(1))
 
     def _step_coefficients(self, state: State, covariates: Covariates) -> Tensor:
         process = self.coefficients

@@ -17,6 +17,7 @@ from torch import Tensor
 
 State = MutableMapping[str, Tensor]
 Covariates = Mapping[str, Tensor]
+Accept = Callable[[Tensor], Tensor]
 
 # A known entry of a Gaussian site gets this standard deviation, since a Normal cannot have zero.
 PINNED_STD = 1e-8
@@ -27,10 +28,34 @@ def constant(value: Any) -> Tensor:
     return torch.tensor(value, dtype=torch.get_default_dtype())
 
 
-def gaussian_start(name: str, mean: np.ndarray, variance: np.ndarray) -> Tensor:
+class _StateSite(pyro.poutine.messenger.Messenger):
+    def __init__(self, accept: Accept | None) -> None:
+        super().__init__()
+        self.accept = accept
+
+    def _pyro_sample(self, msg: dict[str, Any]) -> None:
+        if self.accept is not None:
+            msg["infer"]["accept"] = self.accept
+
+    def _pyro_post_sample(self, msg: dict[str, Any]) -> None:
+        if msg["is_observed"]:
+            msg["value"] = msg["value"].expand(msg["fn"].shape())
+
+
+def draw(name: str, distribution: dist.Distribution, accept: Accept | None = None) -> Tensor:
+    """`pyro.sample` for a value that goes into the state: it has the particle dimensions even if conditioned.
+
+    `accept` maps a value to one boolean for each vector on its last axis. Simulation redraws the vectors
+    that it rejects. Inference does not see it.
+    """
+    with _StateSite(accept):
+        return pyro.sample(name, distribution)
+
+
+def gaussian_start(name: str, mean: np.ndarray, variance: np.ndarray, accept: Accept | None = None) -> Tensor:
     """Draws the initial site `name + "0"`. An entry with zero variance is known."""
     std = np.maximum(np.sqrt(variance), PINNED_STD)
-    return pyro.sample(name + "0", dist.Normal(constant(mean), constant(std)).to_event(mean.ndim))
+    return draw(name + "0", dist.Normal(constant(mean), constant(std)).to_event(mean.ndim), accept)
 
 
 class Process(Protocol):
@@ -121,25 +146,20 @@ class Dynamics:
 
 @dataclass(frozen=True, eq=False)
 class GaussMarkov:
-    """Gaussian coefficients that follow `dynamics`, or stay as first drawn if that is None.
-
-    `accept` maps a value to one boolean for each vector on its last axis. Simulation redraws the vectors
-    that it rejects. Inference does not see it.
-    """
+    """Gaussian coefficients that follow `dynamics`, or stay as first drawn if that is None."""
 
     name: str
     initial_mean: np.ndarray
     initial_var: np.ndarray
     dynamics: Dynamics | None = None
-    accept: Callable[[Tensor], Tensor] | None = None
+    accept: Accept | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.initial_mean.shape
 
     def init(self, state: State) -> None:
-        with _Accepting(self.accept):
-            state[self.name] = gaussian_start(self.name, self.initial_mean, self.initial_var)
+        state[self.name] = gaussian_start(self.name, self.initial_mean, self.initial_var, self.accept)
 
     def step(self, state: State, covariates: Covariates) -> Tensor:
         if self.dynamics is None:
@@ -147,24 +167,11 @@ class GaussMarkov:
         return self.advance(state, self.dynamics.distribution(state[self.name]))
 
     def advance(self, state: State, distribution: dist.Distribution) -> Tensor:
-        with _Accepting(self.accept):
-            value = state[self.name] = pyro.sample(self.name, distribution)
+        value = state[self.name] = draw(self.name, distribution, self.accept)
         return value
 
     def started(self, mean: np.ndarray, std: np.ndarray) -> "GaussMarkov":
         return replace(self, initial_mean=mean, initial_var=std**2)
-
-
-class _Accepting(pyro.poutine.messenger.Messenger):
-    """Tags the enclosed sites with the test that simulation applies to them."""
-
-    def __init__(self, accept: Callable[[Tensor], Tensor] | None) -> None:
-        super().__init__()
-        self.accept = accept
-
-    def _pyro_sample(self, msg: dict[str, Any]) -> None:
-        if self.accept is not None:
-            msg["infer"]["accept"] = self.accept
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +188,7 @@ class LearnedVariance:
 
     def init(self, state: State) -> None:
         prior = dist.InverseGamma(constant(self.concentration), constant(self.concentration * self.value))
-        state[self.name] = pyro.sample(self.name + "0", prior.to_event(1))
+        state[self.name] = draw(self.name + "0", prior.to_event(1))
 
     def step(self, state: State, covariates: Covariates) -> Tensor:
         return pyro.deterministic(self.name, state[self.name], event_dim=1)

@@ -2,6 +2,7 @@ import random
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -161,6 +162,18 @@ def test_an_informed_start_and_given_coefficients_replay_the_truth():
     run = oracle.simulate(5, trials=300, a=truth["a"], h=truth["h"])
     run |= {name: truth[name].expand(300, *truth[name].shape) for name in ("a", "h")}
     assert_distributed(sensor_noise(run), stats.norm(0, 0.005**0.5))
+
+
+@pytest.mark.parametrize("name", ["silence", "learned"])
+def test_any_site_can_be_conditioned_on(name):
+    model = variant(name)
+    for site, value in model.simulate(1).items():
+        data = {site: value if site.endswith("0") else value[0]}
+        conditioned = SimpleNamespace(
+            init=pyro.condition(model.init, data), step=pyro.condition(model.step, data)
+        )
+        run = models.simulate(conditioned, 1, trials=3)
+        assert site in ("source_var", "noise_var") or (run[site] == value).all()
 
 
 @dataclass

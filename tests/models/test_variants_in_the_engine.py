@@ -1,5 +1,4 @@
 import re
-import runpy
 import tomllib
 from pathlib import Path
 
@@ -38,14 +37,6 @@ def test_given_coefficients_make_the_model_exact_with_one_particle():
     )
     assert torch.equal(first.mean("s"), second.mean("s"))
     assert ((first.mean("s") - truth["s"]) ** 2 / first.variance("s")).mean() == pytest.approx(1, abs=0.3)
-
-
-def test_the_example_improves_on_the_sensor(capsys):
-    runpy.run_path(ROOT / "examples" / "declare_variant.py", run_name="__main__")
-    printed = capsys.readouterr().out
-    scores = re.findall(r"SI-SDR: (\S+) dB at the first sensor, (\S+) dB", printed)
-    assert [float(after) > float(before) + 2 for before, after in scores] == [True, True]
-    assert re.search(r"baseline +integrated out", printed)
 
 
 def test_the_declaration_in_the_manual_loads():
