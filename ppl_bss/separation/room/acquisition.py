@@ -10,20 +10,17 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ppl_bss.models.room import Regressors, RoomModel
 from ppl_bss.separation.acquisition.iva import auxiva
-from ppl_bss.separation.acquisition.permutations import align_bins, best_orders
 from ppl_bss.separation.acquisition.spectra import power
 from ppl_bss.separation.room.gaps import Heard
+from ppl_bss.separation.room.ordering import order_bands
 from ppl_bss.separation.room.prediction import TINY, fit, local_mean, local_variance, with_rough_talkers
 from ppl_bss.separation.room.variances import noise_floor
 from ppl_bss.separation.types import Progress
 
 _ROUNDS = 2
-_DIRECTION_WEIGHT = 0.3
-"""How much a source's direction counts in ordering a band, against its activity over time."""
 
 
 class Start(NamedTuple):
@@ -150,29 +147,3 @@ class _Demixer:
         self.matrix[:, : self.count] = np.take_along_axis(self.matrix, order[..., None], 1)
         stacked = np.stack(self.early)
         self.early = [stacked[column, np.arange(len(order))] for column in order.T]
-
-
-def order_bands(source_power: np.ndarray, steering: np.ndarray) -> np.ndarray:
-    """One order (bands, sources) from each source's activity (bands, sources, frames) and its direction.
-
-    Activity alone can leave a whole range of bands swapped. A source's delay between two sensors, read
-    from `steering` (bands, sensors, sources), is the same in every band, which ties such ranges together.
-    """
-    order = align_bins(source_power)
-    bands = np.arange(len(order))[:, None]
-    activity = _standardised(source_power / (source_power.sum(1, keepdims=True) + TINY))
-    distance = np.abs(bands - bands.T)
-    nearness = np.where(distance > 0, 1 / (1 + distance / 16), 0).astype(np.float32)
-    first, second = np.triu_indices(steering.shape[1], 1)
-    phases = np.exp(1j * np.angle(steering[:, first] * steering[:, second].conj())).mT
-    for _ in range(4):
-        correlation = fft.irfft(phases[bands, order], 8 * (len(order) - 1), axis=0)
-        expected = np.exp(-2j * np.pi * bands[..., None] * correlation.argmax(0) / len(correlation))
-        likeness = _standardised(np.tensordot(nearness, activity[bands, order], 1)) @ activity.mT
-        order = best_orders(likeness + _DIRECTION_WEIGHT * (expected @ phases.conj().mT).real / len(first))
-    return order
-
-
-def _standardised(values: np.ndarray) -> np.ndarray:
-    centred = values - values.mean(-1, keepdims=True)
-    return centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + TINY)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ppl_bss.models.room import Regressors
 from ppl_bss.separation.acquisition.iva import auxiva, steering_vectors
+from ppl_bss.separation.acquisition.permutations import align_bins
 from ppl_bss.separation.acquisition.spectra import power
 from ppl_bss.separation.room import filterbank, gaps
 from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, fit, local_mean, local_variance
@@ -72,9 +73,8 @@ def count_talkers(early: np.ndarray) -> int:
     """
     early = early[4:260:2] if len(early) > 260 else early
     demixing = auxiva(early, min(early.shape[1], _MOST_SENSORS), iterations=30)
-    frame_power = (power(steering_vectors(early, demixing)).mean(1)[..., None] * power(demixing @ early)).sum(
-        0
-    )
+    cell_power = power(steering_vectors(early, demixing)).mean(1)[..., None] * power(demixing @ early)
+    frame_power = np.take_along_axis(cell_power, align_bins(local_mean(cell_power))[..., None], 1).sum(0)
     loudest, *others = sorted(
         np.sqrt(local_mean(frame_power) + TINY), key=lambda envelope: -envelope @ envelope
     )

@@ -18,7 +18,7 @@ from ppl_bss.separation.room.prediction import predict, with_rough_talkers
 from ppl_bss.separation.types import Estimate
 
 FORMAT_VERSION = 1
-STREAMING_FRAMES, OFFLINE_FRAMES = 8, 768
+STREAMING_FRAMES, OFFLINE_FRAMES = 16, 768
 _USUAL_POWER_FRAMES = 768
 """The frames over which a source's mean power is taken."""
 
@@ -39,8 +39,8 @@ class _Carried:
 class RoomSeparator:
     """A `Separator`. Segments lie on a fixed grid, so the sizes of the blocks fed do not change the result.
 
-    With one pass, a segment is a few frames and the sources are the filter's. With more, it is about twelve
-    seconds, learned `passes - 1` times with ever better variances and then smoothed.
+    With one pass, a segment is a quarter of a second and the sources are the filter's. With more, it is
+    about twelve seconds, learned `passes - 1` times with ever better variances and then smoothed.
     """
 
     channel = None

@@ -17,6 +17,8 @@ from ppl_bss.separation.room.separator import RoomSeparator
 from ppl_bss.separation.types import Options, Progress
 
 _MOST_REGRESSORS = 200
+_COLD_WIDENING = 5
+"""With no start, the first variances still hold the reverberation, and understate what those frames teach."""
 _DRY_DB, _LIVE_DB = 0.1, 0.3
 """Between these values of `late_gain`, a lone talker's taps go from almost no prior variance to all of it.
 In a dry recording they would find only the speech's own periodicity to remove."""
@@ -45,7 +47,7 @@ def start(
         num_sources=count,
         leakage=model.spec.leakage and not cold,
         lookahead=model.spec.lookahead if method.room.passes > 1 and count > 1 else 0,
-        tap_var=model.spec.tap_var * liveness,
+        tap_var=model.spec.tap_var * liveness * (_COLD_WIDENING if cold else 1),
     )
     if cold:
         begun = acquisition.cold_start(heard, model, options.reference)
