@@ -130,6 +130,15 @@ class ProcessExecutor(Executor):
             worker.shutdown()
 
 
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def _alone(function: Callable[[Item], Value], item: Item) -> Value:
+    """Pyro's handler stack is global, so the threads of one Dask worker must take turns."""
+    with _ONE_AT_A_TIME:
+        return function(item)
+
+
 class DaskExecutor(Executor):
     """Runs the work on a Dask cluster, which repeats the items of a worker that dies."""
 
@@ -163,7 +172,7 @@ class DaskExecutor(Executor):
             room = 2 * max(1, sum(self._client.nthreads().values())) - len(running)
             for index, item in islice(waiting, max(room, 0)):
                 # Bound first, or Dask would search the item for keys and tasks of its own.
-                future = self._client.submit(partial(function, item), pure=False)
+                future = self._client.submit(partial(_alone, function, item), pure=False)
                 running[future] = index
                 finished.add(future)
             if not running:

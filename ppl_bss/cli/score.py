@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ppl_bss.io import Recording
 
 
-def _open(path: Path) -> "Recording":
+def open_sources(path: Path) -> "Recording":
     """A file, or the columns or files named source_1, source_2, ... in a folder of results."""
     from ppl_bss.io import ReadOptions, open_recording
 
@@ -71,7 +71,7 @@ def score(
 ) -> None:
     """Score separated sources against the true ones, by scale-invariant SDR."""
     paths = [result, truth, *filter(None, [mixture])]
-    recordings = [_open(path) for path in paths]
+    recordings = [open_sources(path) for path in paths]
     for path, recording in zip(paths, recordings, strict=True):
         for warning in recording.warnings:
             say(f"warning: {path}: {warning}")

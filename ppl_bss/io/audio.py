@@ -3,6 +3,7 @@
 import re
 import struct
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -112,11 +113,12 @@ def open_audio(path: Path) -> Recording:
     def read(start: int, stop: int) -> np.ndarray:
         return soundfile.read(path, start=start, stop=stop, always_2d=True)[0]
 
-    described = (numbered(info.channels), info.samplerate, "audio", f"{info.format}, {info.subtype_info}")
+    form = f"{info.format}, {info.subtype_info}"
+    recording = Recording(read, info.frames, numbered(info.channels), info.samplerate, "audio", form)
     if _SEEKS_EXACTLY.fullmatch(info.subtype) and info.format not in ("FLAC", "SDS", "PAF"):
-        return Recording(read, info.frames, *described, warnings=tuple(_header_warnings(info.extra_info)))
+        return replace(recording, warnings=tuple(_header_warnings(info.extra_info)))
     spool, found = _decode(path)
-    return Recording(spool.read, len(spool), *described, warnings=tuple(found))
+    return replace(recording, read=spool.read, samples=len(spool), warnings=tuple(found))
 
 
 def write_audio(path: Path | str, samples: Signal, rate: float) -> None:

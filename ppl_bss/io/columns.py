@@ -83,7 +83,7 @@ def _is_ramp(values: np.ndarray) -> bool:
     usual = np.median(steps)
     if usual and np.mean(np.abs(steps / usual - 1) < (0.5 if len(steps) > 20 else 0.02)) > 0.9:
         return True
-    return np.count_nonzero(steps) > 8 and _is_rounded_line(values)
+    return int(np.count_nonzero(steps)) > 8 and _is_rounded_line(values)
 
 
 def _is_rounded_line(values: np.ndarray) -> bool:

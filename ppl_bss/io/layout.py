@@ -63,12 +63,14 @@ class Text:
 
 @dataclass(frozen=True)
 class Layout:
-    """Attributes:
-    delimiter: None for runs of white space.
-    first_line: Where the data start.
-    names, units: For each column; empty where the file gives none.
-    needed: Cells that a row must have to reach the last column of numbers.
-    skipped: Lines above the data that are neither header nor comment.
+    """How a table is laid out.
+
+    Attributes:
+        delimiter: None for runs of white space.
+        first_line: Where the data start.
+        names, units: For each column; empty where the file gives none.
+        needed: Cells that a row must have to reach the last column of numbers.
+        skipped: Lines above the data that are neither header nor comment.
     """
 
     delimiter: str | None

@@ -221,4 +221,4 @@ def write_table(
         for block in blocks:
             for row in block.tolist():
                 lead = [spreadsheet_text(next(times))] if times else []
-                writer.writerow(lead + [f"{value:.9g}" for value in row])
+                writer.writerow(lead + ["" if math.isnan(value) else f"{value:.9g}" for value in row])

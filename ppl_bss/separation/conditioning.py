@@ -6,7 +6,6 @@ cannot be trusted become missing. Two passes in blocks decide all this, and the 
 then computed on demand, so memory does not grow with length.
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,19 +14,11 @@ import numpy as np
 from ppl_bss._errors import InputError
 from ppl_bss.io.arrays import as_matrix, is_sideways
 from ppl_bss.io.recording import BLOCK, Recording, Signal, bounds, numbered
-from ppl_bss.separation.defects import (
-    SPIKE_OVER_LEVEL,
-    Screen,
-    clipping_levels,
-    read_live,
-    robust_level,
-    runs,
-)
+from ppl_bss.separation.defects import Screen, clipped_share
 from ppl_bss.separation.limits import MIN_SAMPLES, check_sensors
+from ppl_bss.separation.survey import choose_sensors, survey
 
-_SURVEY_ROWS = 1 << 16
-_MIN_LIVE_SHARE = 0.05
-_DEPENDENT_POWER = 1e-7  # Rounding a scaled copy to 16 bits leaves about this share of its power.
+_RELIABLE_SAMPLES = 400
 _LEVEL_RATIO = 30.0
 _SPLICE_GAP = 16  # Missing samples left where silence is cut, so that the model expects no continuity.
 
@@ -141,7 +132,7 @@ def _as_signal(y: Any, warnings: list[str]) -> Signal:
         y = y.detach().cpu()
         y = (y.double() if y.is_floating_point() else y).numpy()
     if np.ma.isMaskedArray(y):
-        y = y.astype(float).filled(np.nan)
+        y = np.ma.filled(y.astype(float), np.nan)
     try:
         matrix = as_matrix(np.asarray(y))
     except ValueError as error:
@@ -152,67 +143,16 @@ def _as_signal(y: Any, warnings: list[str]) -> Signal:
     return matrix
 
 
-def _spans(samples: int) -> Iterator[tuple[int, int]]:
-    return ((start, min(start + BLOCK, samples)) for start in range(0, samples, BLOCK))
-
-
-def _survey(signal: Signal) -> tuple[np.ndarray, np.ndarray]:
-    """Finds the silences, (count, 2), and a random sample of the other rows, (rows, sensors)."""
-    generator = np.random.default_rng(0)
-    silences: list[list[int]] = []
-    rows, tickets = np.empty((0, signal.shape[1])), np.empty(0)
-    for start, stop in _spans(len(signal)):
-        values, flat = read_live(signal, start, stop)
-        unheard = np.isnan(values).all(1)
-        for first, last in (start + runs(unheard & flat.any(1))).tolist():
-            if silences and silences[-1][1] == first:
-                first = silences.pop()[0]
-            silences.append([first, last])
-        rows = np.concatenate([rows, values[~unheard]])
-        tickets = np.concatenate([tickets, generator.random(len(rows) - len(tickets))])
-        if len(rows) > _SURVEY_ROWS:
-            drawn = tickets <= np.partition(tickets, _SURVEY_ROWS)[_SURVEY_ROWS]
-            rows, tickets = rows[drawn], tickets[drawn]
-    return np.array(silences, int).reshape(-1, 2), rows
-
-
-def _is_dependent(column: np.ndarray, others: np.ndarray) -> bool:
-    """Whether `column`, (rows,), is a weighted sum of `others`, (rows, count), wherever it is present."""
-    complete = ~np.isnan(column) & ~np.isnan(others).any(1)
-    if complete.sum() < max(4 * (others.shape[1] + 1), 0.5 * np.sum(~np.isnan(column))):
-        return False
-    target, design = column[complete], np.c_[others[complete], np.ones(complete.sum())]
-    residual = target - design @ np.linalg.lstsq(design, target)[0]
-    return bool(residual.var() < _DEPENDENT_POWER * target.var())
-
-
-def _choose_sensors(rows: np.ndarray, reference: int, names: Sequence[str], warnings: list[str]) -> list[int]:
-    """The useful sensors, the reference first. `rows` is a standardised sample, (rows, sensors)."""
-    kept: list[int] = []
-    for sensor in sorted(range(len(names)), key=lambda sensor: sensor != reference):
-        column = rows[:, sensor]
-        if np.mean(~np.isnan(column)) < _MIN_LIVE_SHARE:
-            warnings.append(f"channel {names[sensor]} is silent, constant or missing, and was set aside")
-        elif kept and _is_dependent(column, rows[:, kept]):
-            twin = next((other for other in kept if _is_dependent(column, rows[:, [other]])), None)
-            what = "a mix of other channels" if twin is None else f"a copy of channel {names[twin]}"
-            warnings.append(f"channel {names[sensor]} is {what}, and was set aside")
-        else:
-            kept.append(sensor)
-    return kept
-
-
 def _measure(screen: Screen, sensors: list[int], warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each sensor's mean and standard deviation over its trusted samples. Reports the other samples."""
     centres, levels = screen.centres[sensors], screen.levels[sensors]
     count, total, squares = np.zeros((3, len(sensors)))
-    tally = dict.fromkeys(("missing or infinite", "in dropouts", "at spikes", "clipped"), 0)
-    for start, stop in _spans(len(screen.signal)):
-        values, *masks = (array[:, sensors] for array in screen.read(start, stop))
-        flat, spikes, clipped = masks
+    tally = dict.fromkeys(("missing or infinite", "in dropouts", "at spikes or bursts"), 0)
+    for start in range(0, len(screen.signal), BLOCK):
+        values, flat, spikes = (array[:, sensors] for array in screen.read(start, start + BLOCK))
         silent = (np.isnan(values).all(1) & flat.any(1))[:, None]
-        missing = np.isnan(values) & ~(flat | spikes | clipped | silent)
-        for cause, mask in zip(tally, (missing, flat & ~silent, spikes, clipped), strict=True):
+        missing = np.isnan(values) & ~(flat | spikes | silent)
+        for cause, mask in zip(tally, (missing, flat & ~silent, spikes), strict=True):
             tally[cause] += int(mask.sum())
         standard = (values - centres) / levels
         count += np.sum(~np.isnan(standard), 0)
@@ -234,7 +174,7 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
     Args:
         y: (samples, sensors) or its transpose: a NumPy array, a tensor, nested lists or a `Recording`.
         reference: The column as which the sources are to be heard.
-        keep_extremes: Trust spikes and clipped samples, as for a source that is itself a train of spikes.
+        keep_extremes: Trust spikes and bursts, as for a source that is itself a train of spikes.
 
     Raises:
         InputError: If too little signal is left.
@@ -251,26 +191,30 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
         raise InputError(f"the reference sensor must be one of the {width} channels")
     names = y.names if isinstance(y, Recording) else numbered(width)
 
-    silences, rows = _survey(signal)
-    centres, levels = np.array([robust_level(column) for column in rows.T]).T
-    if len(rows) < MIN_SAMPLES or np.isnan(levels).all():
+    found = survey(signal, keep_extremes=keep_extremes)
+    if len(found.rows) < MIN_SAMPLES or np.isnan(found.levels).all():
         raise InputError(
             "nothing to separate: the channels are silent, constant or missing (almost) throughout"
         )
-    # A spike on all channels at once would make them look alike.
-    ordinary = np.where(np.abs(rows - centres) < SPIKE_OVER_LEVEL * levels, rows, np.nan)
-    sensors = _choose_sensors((ordinary - centres) / levels, reference, names, warnings)
+    sensors = choose_sensors(found, reference, names, warnings)
     if not sensors:
         raise InputError("nothing to separate: every channel is almost wholly missing")
     if sensors[0] != reference:
         reference = sensors[0]
         warnings.append(f"the sources are given as channel {names[reference]} hears them")
     sensors.sort()
-    if silent := int(np.diff(silences).sum()):
+    if silent := int(np.diff(found.silences).sum()):
         warnings.append(f"{silent} samples of digital silence were skipped, and are zero in the sources")
 
-    rails = np.array([clipping_levels(*sensor) for sensor in zip(rows.T, centres, levels, strict=True)])
-    screen = Screen(signal, centres, levels, rails, keep_extremes)
+    ordinary = found.ordinary()
+    if clipped := [
+        f"{names[k]} ({100 * share:.2g}%)" for k in sensors if (share := clipped_share(ordinary[:, k]))
+    ]:
+        warnings.append(f"clipping in channel {', '.join(clipped)}: expect distortion in the loud parts")
+    if len(found.rows) < _RELIABLE_SAMPLES:
+        warnings.append(f"{len(found.rows)} samples are too few to learn a channel reliably")
+
+    screen = Screen(signal, found.centres, found.levels, found.bursts, keep_extremes)
     offsets, deviations = _measure(screen, sensors, warnings)
     # One gain keeps the sensors' relative levels, which say how noisy each is, unless the units differ.
     ratios = deviations / (own := deviations[sensors.index(reference)])
@@ -280,7 +224,7 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
         for sensor, ratio in zip(np.compress(apart, sensors), ratios[apart], strict=True)
     ]
     scales = np.where(apart, deviations, own * np.sqrt(np.mean(ratios[~apart] ** 2)))
-    timeline = Timeline(silences, samples)
+    timeline = Timeline(found.silences, samples)
     return Conditioned(
         screen, timeline, tuple(sensors), sensors.index(reference), offsets, scales, tuple(warnings)
     )

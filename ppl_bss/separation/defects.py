@@ -1,4 +1,4 @@
-"""Finds the samples that cannot be trusted: dropouts, spikes and clipping.
+"""Finds the samples that cannot be trusted: dropouts, spikes and bursts.
 
 Each verdict depends on a fixed neighbourhood of the sample, and so not on how the signal is cut into blocks.
 """
@@ -10,6 +10,8 @@ import numpy as np
 
 from ppl_bss.io.recording import Signal
 
+_FRAME = 256
+
 # A coarsely quantised signal rests on a value for a while, so a constant other than zero must last longer.
 _ZERO_RUN = 32
 _CONSTANT_RUN = 256
@@ -18,9 +20,12 @@ _CONSTANT_RUN = 256
 SPIKE_OVER_LEVEL = 15.0
 _SPIKE_OVER_NEIGHBOURS = 10.0
 _NEIGHBOUR_QUANTILE = 0.94
-_NEIGHBOUR_FRAME = 256
-_NEIGHBOUR_REACH = 4 * _NEIGHBOUR_FRAME
+_NEIGHBOUR_REACH = 4 * _FRAME
 _SPIKE_SKIRT = 2
+
+# A burst, such as a knock on a microphone, lasts too long to stand out from its neighbours.
+_BURST_OVER_USUAL = 25.0
+_BURST_FRAMES = 8
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -54,21 +59,49 @@ def robust_level(column: np.ndarray) -> tuple[float, float]:
     return np.nan, np.nan
 
 
-def clipping_levels(column: np.ndarray, centre: float, level: float) -> tuple[float, float]:
-    """The lowest and the highest value if samples pile up there, else NaN."""
-    values, counts = np.unique(column[np.abs(column - centre) < SPIKE_OVER_LEVEL * level], return_counts=True)
-    if len(values) < 16:
-        return np.nan, np.nan
-    low, high = counts[0] > 4 * counts[1:4].max(), counts[-1] > 4 * counts[-4:-1].max()
-    return values[0] if low else np.nan, values[-1] if high else np.nan
+def clipped_share(column: np.ndarray) -> float:
+    """The share of the samples that pile up at the lowest or the highest value.
+
+    They are reported but kept: on speech, treating them as missing gave no better sources.
+    """
+    counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+    if len(counts) < 16:
+        return 0.0
+    return float(sum(end[0] for end in (counts, counts[::-1]) if end[0] > 4 * end[1:4].max()) / counts.sum())
+
+
+def frame_levels(values: np.ndarray) -> np.ndarray:
+    """The interquartile range of each whole frame, (frames, sensors); NaN where most of it is missing."""
+    count = len(values) // _FRAME
+    frames = np.sort(values[: count * _FRAME].reshape(count, _FRAME, values.shape[1]), axis=1)
+    present = np.sum(~np.isnan(frames), axis=1, keepdims=True)
+    low, high = (np.take_along_axis(frames, quarters * present // 4, 1) for quarters in (1, 3))
+    return np.where(present > _FRAME // 2, high - low, np.nan)[:, 0]
+
+
+def find_bursts(loudness: np.ndarray) -> np.ndarray:
+    """The sensor, first and one-past-last sample of each burst, (count, 3), given `frame_levels`.
+
+    Loud stretches that are long or frequent, or that stand in nothing but steady noise, are the signal.
+    """
+    bursts = []
+    for sensor, column in enumerate(loudness.T):
+        if len(present := column[column > 0]) < 20:
+            continue
+        quiet, usual = np.quantile(present, [0.1, 0.85], method="lower")
+        loud = runs(column / _BURST_OVER_USUAL > usual)
+        rare = 0 < len(loud) <= 3 + len(present) // 512
+        if rare and np.diff(loud).max() <= _BURST_FRAMES and usual > 2 * quiet:
+            bursts += [(sensor, (first - 1) * _FRAME, (last + 1) * _FRAME) for first, last in loud]
+    return np.array(bursts, int).reshape(-1, 3).clip(0)
 
 
 def _find_spikes(size: np.ndarray, level: float) -> np.ndarray:
     """Marks spikes in `size`, (samples,): distances from the centre, starting on a frame boundary."""
     spikes = np.zeros(len(size), bool)
     large = size > SPIKE_OVER_LEVEL * level
-    for start in np.unique(np.flatnonzero(large) // _NEIGHBOUR_FRAME) * _NEIGHBOUR_FRAME:
-        frame = slice(start, start + _NEIGHBOUR_FRAME)
+    for start in np.unique(np.flatnonzero(large) // _FRAME) * _FRAME:
+        frame = slice(start, start + _FRAME)
         around = size[max(start - _NEIGHBOUR_REACH, 0) : frame.stop + _NEIGHBOUR_REACH]
         usual = np.nanquantile(around, _NEIGHBOUR_QUANTILE, method="lower")
         spikes[frame] = large[frame] & (size[frame] / _SPIKE_OVER_NEIGHBOURS > usual)
@@ -83,7 +116,6 @@ class Screened(NamedTuple):
     values: np.ndarray
     flat: np.ndarray
     spikes: np.ndarray
-    clipped: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -92,23 +124,24 @@ class Screen:
 
     Attributes:
         centres, levels: (sensors,), from `robust_level`.
-        rails: (sensors, 2), from `clipping_levels`.
+        bursts: (count, 3), from `find_bursts`.
     """
 
     signal: Signal
     centres: np.ndarray
     levels: np.ndarray
-    rails: np.ndarray
+    bursts: np.ndarray
     keep_extremes: bool
 
     def read(self, start: int, stop: int) -> Screened:
-        margin = _NEIGHBOUR_REACH + 2 * _NEIGHBOUR_FRAME
-        first = max(start - start % _NEIGHBOUR_FRAME - margin, 0)
+        margin = _NEIGHBOUR_REACH + 2 * _FRAME
+        first = max(start - start % _FRAME - margin, 0)
         values, flat = read_live(self.signal, first, stop + margin)
-        spikes, clipped = np.zeros((2, *values.shape), bool)
+        spikes = np.zeros(values.shape, bool)
+        for sensor, begin, end in self.bursts:
+            spikes[max(begin - first, 0) : max(end - first, 0), sensor] = True
         if not self.keep_extremes:
             for sensor, size in enumerate(np.abs(values - self.centres).T):
-                spikes[:, sensor] = _find_spikes(size, self.levels[sensor])
-            clipped = (values[..., None] == self.rails).any(-1)
-        values[spikes | clipped] = np.nan
-        return Screened(*(array[start - first : stop - first] for array in (values, flat, spikes, clipped)))
+                spikes[:, sensor] |= _find_spikes(size, self.levels[sensor])
+        values[spikes] = np.nan
+        return Screened(*(array[start - first : stop - first] for array in (values, flat, spikes)))

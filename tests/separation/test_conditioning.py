@@ -87,6 +87,7 @@ def test_silences_anywhere_are_cut_and_come_back_as_zeros(seed):
         (lambda y: np.nan, "channel 3 is silent"),
         (lambda y: y[:, 1], "a copy of channel 2"),
         (lambda y: 2 - 0.3 * y[:, 0], "a copy of channel 1"),
+        (lambda y: y[:, 0] + np.random.default_rng(1).normal(size=len(y)) * 1e-3, "a copy of channel 1"),
         (lambda y: y[:, 0] + y[:, 1] + 1e-6 * y[:, 2], "a mix of other channels"),
     ],
 )
@@ -130,10 +131,25 @@ def test_untrusted_samples_become_missing_and_leave_the_rest(y, where, value, wa
     assert np.nanmax(np.abs(signal.restore(signal[:]) - y)) < 0.02
 
 
-def test_clipping_is_found_unless_extremes_are_kept(y):
+def test_clipping_is_reported(y):
     clipped = y.clip(-2, 2.5)
-    np.testing.assert_array_equal(np.isnan(condition(clipped)[:]), clipped != y)
-    assert not np.isnan(condition(clipped, keep_extremes=True)[:]).any()
+    assert f"channel 2 ({100 * np.mean(clipped != y, 0)[1]:.2g}%)" in condition(clipped).warnings[0]
+
+
+def test_a_burst_is_set_aside_unless_extremes_are_kept_or_it_is_all_there_is(y):
+    generator = np.random.default_rng(0)
+    burst = 100 * y.std() * generator.normal(size=(600, 3))
+    hiss = generator.normal(size=y.shape)
+    y[3000:3600], hiss[3000:3600] = burst, burst
+    signal = condition(y)
+    assert np.isnan(signal[3000:3600]).all() and not np.isnan(signal[4200:]).any()
+    assert not np.isnan(condition(y, keep_extremes=True)[:]).any()
+    assert not np.isnan(condition(hiss)[:]).any()
+
+
+def test_close_sensors_are_kept_if_their_difference_is_a_signal():
+    sources = synthetic_speech(8000, 2)
+    assert condition(sources @ [[1, 1], [1, 1.005]]).sensors == (0, 1)
 
 
 @pytest.mark.parametrize(
