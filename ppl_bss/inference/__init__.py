@@ -7,6 +7,8 @@ from ppl_bss.inference.guides.mixture import MixtureGuide
 from ppl_bss.inference.moves.block import BlockMove, KalmanMove
 from ppl_bss.inference.moves.sweep import SweepMove
 from ppl_bss.inference.posterior import Posterior
+from ppl_bss.inference.refinement.gibbs import refine
+from ppl_bss.inference.refinement.refined import Refined
 from ppl_bss.inference.runner import ParticlesDied
 from ppl_bss.inference.smc import SMC
 from ppl_bss.inference.variances import MapVariances
@@ -24,5 +26,7 @@ __all__ = [
     "MixtureGuide",
     "ParticlesDied",
     "Posterior",
+    "Refined",
     "SweepMove",
+    "refine",
 ]

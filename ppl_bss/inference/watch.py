@@ -86,7 +86,7 @@ class Watch:
         with np.errstate(divide="ignore", invalid="ignore"):
             surprise = np.where(count > 0, -log_evidence / count, np.nan)
             least = _running(np.fmin, self.least_surprise, surprise)
-            surprising = surprise > np.maximum(np.log(ranges[1:]), least[1:]) + _MARGIN
+            surprising = surprise > np.maximum(np.log(2 * ranges[1:]), least[1:] + _MARGIN)
         self.data_range, self.extent, self.least_surprise = ranges[-1], extents[-1], least[-1]
         if not self.length.any() and not surprising.any():
             return None

@@ -1,0 +1,160 @@
+"""Blocked Gibbs sampling of a whole record.
+
+The engine's analysis splits the Gaussian sites into groups, each of which is linear given all other sites.
+For sources that pass through a channel those are the two Rao-Blackwellisations: the coefficients given the
+sources, and the sources given the coefficients. A sweep draws each group exactly, and then updates the
+remaining sites, such as variances, by Metropolis-Hastings.
+"""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppl_bss._memory import memory_limit
+from ppl_bss.inference.arguments import Arguments
+from ppl_bss.inference.posterior import Posterior
+from ppl_bss.inference.refinement.metropolis import updates_for
+from ppl_bss.inference.refinement.paths import Paths
+from ppl_bss.inference.refinement.refined import Refined, Tally
+from ppl_bss.inference.refinement.smoother import Smoother
+from ppl_bss.inference.refinement.start import begin
+from ppl_bss.inference.settings import check_count
+from ppl_bss.inference.smc import SMC
+from ppl_bss.inference.watch import LostTrack
+
+
+def refine(
+    model: Any,
+    y: Any,
+    *covariates: Any,
+    start: Posterior | Mapping[str, Any] | None = None,
+    sweeps: int = 1000,
+    warmup: int | None = None,
+    chains: int = 4,
+    draws: int = 100,
+    batch: int | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    init_args: Sequence[Any] = (),
+    max_plate_nesting: int = 0,
+    progress: Callable[[int], Any] | None = None,
+) -> Refined:
+    """Draws every site of `model` given all of `y`. The arguments that `SMC` also has mean the same.
+
+    :param start: a filter's posterior, whose means are used, or values by site. The chains explore the mode
+        that they start in. Sites that it lacks start from their priors.
+    :param sweeps: all the sweeps of each chain, with the warm-up.
+    :param warmup: the first sweeps, which tune the proposals and are not kept; by default a quarter.
+    :param chains: up to four cost the same as one.
+    :param draws: the most paths kept from each chain. Means and variances use every sweep.
+    :param progress: called with 1 after each sweep.
+    """
+    check_count("sweeps", sweeps, 1)
+    warmup = sweeps // 4 if warmup is None else warmup
+    check_count("warmup", warmup, 0)
+    if warmup >= sweeps:
+        raise ValueError(f"sweeps includes the warm-up, so it must exceed warmup={warmup}; got {sweeps}.")
+    seed = secrets.randbits(63) if seed is None else seed
+    settings = SMC(
+        model,
+        None,
+        16,
+        max_plate_nesting,
+        chains=chains,
+        batch=batch,
+        seed=seed,
+        backend=backend,
+        draws=draws,
+    )._settings
+    series = Arguments.of_series([y, *covariates], batch)
+    if not series.steps:
+        raise ValueError("There are no observations: y is empty.")
+    paths = Paths(model, settings, seed, (Arguments.of_call(init_args, {}, batch), series))
+    kept = set(np.linspace(sweeps - 1, warmup, min(draws, sweeps - warmup)).round().astype(int).tolist())
+    groups = list(paths.linear_groups())
+    smoothers = [Smoother(paths, group) for group in groups]
+    _check_memory(paths, smoothers, len(kept))
+    given = begin(paths, start)
+    # Draw first what the start says least about, before it can spoil the rest.
+    smoothers.sort(key=lambda smoother: all(n in given for phase, n in smoother.sites if phase == "step"))
+    latent = {(phase.trace.phase, site.name) for phase in (paths.init, paths.step) for site in phase.latent}
+    updates = updates_for(paths, latent.difference(*(smoother.sites for smoother in smoothers)))
+    report = _Report(paths)
+    tallies = {
+        site.name: Tally(site, phase.values[site.name], settings, len(kept))
+        for phase in (paths.init, paths.step)
+        for site in phase.trace.sites
+        if site.role != "observed"
+    }
+
+    with np.errstate(all="ignore"):
+        for sweep in range(sweeps):
+            for smoother in smoothers:
+                smoother()
+            for update in updates:
+                update(1 / np.sqrt(1 + sweep / 10) if sweep < warmup else 0.0)
+            if sweep in (warmup, sweeps - 1):
+                report.check(sweep)
+            elif sweep > warmup and report.needed:
+                report.run()
+            for tally in tallies.values() if sweep >= warmup else ():
+                tally.add(sweep in kept)
+            if progress:
+                progress(1)
+    shares = {name: share for update in updates for name, share in update.acceptance().items()}
+    return Refined(
+        seed,
+        [sorted(group) for group in groups],
+        {name: float(share[: settings.filters].mean()) for name, share in shares.items()},
+        {name: tally.summary() for name, tally in tallies.items()},
+    )
+
+
+class _Report:
+    """Fills in the deterministic sites, and each site's log density at each step."""
+
+    def __init__(self, paths: Paths) -> None:
+        self._paths, self._scans, self._densities = paths, [], []
+        self.needed = any(len(phase.values) > len(phase.latent) for phase in (paths.init, paths.step))
+        state = paths.table(paths.known[1].after.zero_row)
+        for view in paths.known:
+            phase, scan = view.phase, paths.scan(view.phase)
+            replay, stepper = view.replay(scan, state), view.stepper(scan.graph)
+            stepper.scored = paths.names
+            terms = stepper.visit(replay, view.slot(scan))
+            self._densities.append((list(terms), paths.table(len(terms), phase)))
+            scan.write(self._densities[-1][1], list(terms.values()))
+            for site in phase.trace.sites:
+                if site.role == "deterministic":
+                    scan.write(phase.values[site.name], replay.known(site.values))
+            view.hand_on(scan, replay, state)
+            self._scans.append(scan)
+
+    def run(self) -> None:
+        for scan in self._scans:
+            scan.run()
+
+    def check(self, sweep: int) -> None:
+        self.run()
+        for names, table in self._densities:
+            for step, column, _ in np.argwhere(~np.isfinite(table.values))[:1].tolist():
+                place, number = (f"at step {step}", step) if table.varies else ("in init", None)
+                raise LostTrack(
+                    f"After {sweep + 1} sweeps a chain is still impossible, or not finite, at site "
+                    f"{names[column]!r} {place}. Check the data there, or start from a filter's posterior.",
+                    number,
+                    names[column],
+                )
+
+
+def _check_memory(paths: Paths, smoothers: list[Smoother], draws: int) -> None:
+    """Tables are not touched until they are used, so there is still time to refuse."""
+    values = sum(table.memory.nbytes for table in paths.step.values.values())
+    needed = values * (draws + 8) + sum(smoother.state.memory.nbytes for smoother in smoothers)
+    if needed > (available := memory_limit()):
+        raise ValueError(
+            f"refine needs about {needed / 1e9:.1f} GB for this record, and there are {available / 1e9:.1f}. "
+            "Keep fewer draws, or refine a shorter stretch."
+        )

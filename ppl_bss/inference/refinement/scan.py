@@ -1,0 +1,104 @@
+"""Runs a graph once for each step of a record, on either back end. Chains are its vector lanes.
+
+A scan reads tables at the current step or at a fixed shift from it, and writes others. Reading what the last
+step wrote makes it a recursion, forwards or backwards.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ppl_bss.inference.backends.torch_program import TorchProgram
+from ppl_bss.inference.graph import ZERO, Graph, Node
+from ppl_bss.inference.planning.program import Program
+
+Array = NDArray[np.float64]
+
+
+class Table:
+    """Numbers for each step, with `margin` more steps at each end. Without `steps`, all steps share them."""
+
+    def __init__(self, width: int, lanes: int, steps: int | None = None, margin: int = 0) -> None:
+        self.width, self.varies, self.margin = width, steps is not None, margin
+        self.memory = np.zeros((1 if steps is None else steps + 2 * margin, width, lanes))
+        self.values = self.memory[margin : len(self.memory) - margin]
+
+    def at(self, step: int) -> Array:
+        """(width, lanes)."""
+        return self.memory[step + self.margin if self.varies else 0]
+
+
+Place = tuple[Table, int]
+
+
+class Scan:
+    """Build it with `read` and `write` on `graph`, then `run` it. Noise in the graph is new in each run."""
+
+    def __init__(self, steps: range, lanes: int, backend: str, generator: np.random.Generator) -> None:
+        self.graph, self.steps = Graph(), steps
+        self._lanes, self._backend, self._generator = lanes, backend, generator
+        self._reads: list[Place] = []
+        self._writes: list[Place] = []
+        self._outputs: list[Node] = []
+
+    def read(self, table: Table, shift: int = 0) -> list[Node]:
+        if (table, shift) not in self._reads:
+            self._reads.append((table, shift))
+        first = sum(other.width for other, _ in self._reads[: self._reads.index((table, shift))])
+        return [self.graph.leaf("data", column) for column in range(first, first + table.width)]
+
+    def write(self, table: Table, nodes: Sequence[Node], shift: int = 0) -> None:
+        assert len(nodes) == table.width
+        self._writes.append((table, shift))
+        self._outputs += nodes
+
+    def run(self) -> None:
+        generator, (normal, uniform, gamma) = self._generator, self._noises
+        if normal.width:
+            generator.standard_normal(out=normal.memory)
+        if uniform.width:
+            generator.random(out=uniform.memory)
+        if gamma.width:
+            shapes = np.array([shape for shape, _ in self._program.noises["gamma"]])
+            generator.standard_gamma(shapes[:, None], out=gamma.memory)
+        self._loop()
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.graph, [*self._outputs, ZERO])
+
+    @cached_property
+    def _noises(self) -> list[Table]:
+        counts = (len(self._program.noises[kind]) for kind in ("normal", "uniform", "gamma"))
+        return [Table(count, self._lanes, len(self.steps)) for count in counts]
+
+    @cached_property
+    def _loop(self) -> Callable[[], None]:
+        program, noises = self._program, [(table, 0) for table in self._noises]
+        if program.calls and self._backend == "fused":
+            raise ValueError(
+                f"backend='fused' is not possible, because only PyTorch can run {', '.join(program.calls)}. "
+                "Use backend='auto'."
+            )
+        if self._backend != "torch" and not program.calls:
+            from ppl_bss.inference.refinement.native import NativeLoop  # importing Numba takes a moment
+
+            return NativeLoop(program, self._reads, noises, self._writes, self.steps, self._lanes)
+        nothing = torch.empty(0, 1, self._lanes, dtype=torch.float64, device="cpu")
+        width = sum(table.width for table, _ in self._reads)
+        evaluate = TorchProgram(program, 0, width, self._lanes, nothing).bind()
+
+        def gathered(places: list[Place], step: int) -> torch.Tensor:
+            parts = [table.at(step + shift) for table, shift in places]
+            return torch.from_numpy(np.concatenate(parts))[:, None]
+
+        def loop() -> None:
+            for step in self.steps:
+                outputs = evaluate(nothing, gathered(self._reads, step), gathered(noises, step)).numpy()[:, 0]
+                for table, shift in self._writes:
+                    table.at(step + shift)[:], outputs = outputs[: table.width], outputs[table.width :]
+
+        return loop
