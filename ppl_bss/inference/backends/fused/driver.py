@@ -89,7 +89,7 @@ def advance(
         work=np.zeros((2, count)),
     )
     values = particles.values.numpy().reshape(num_rows, lanes)
-    buffers.state[:] = values.take(source_lanes, 1).reshape(num_rows, tiles, WIDTH).swapaxes(0, 1)
+    buffers.state[:] = values.T[source_lanes].reshape(tiles, WIDTH, num_rows).swapaxes(1, 2)
     buffers.log_weights[:lanes] = particles.log_weights.numpy().ravel()
     pairs = np.stack([readout.mean_rows, readout.variance_rows], 1)
     split = len(pairs) - readout.num_forecasts
@@ -104,6 +104,7 @@ def advance(
         Inputs._make(map(np.ascontiguousarray, arrays)),
         Record._make(field.numpy() for field in record),
     )
-    values = buffers.state.swapaxes(0, 1).reshape(num_rows, -1)[:, :lanes].reshape(num_rows, filters, count)
+    # Each particle's rows stay adjacent in memory, so that both transposes work within one tile.
+    values = buffers.state.swapaxes(1, 2).reshape(-1, num_rows)[:lanes].T.reshape(num_rows, filters, count)
     log_weights = buffers.log_weights[:lanes].reshape(filters, count)
     return Particles(plan.after, torch.from_numpy(values), torch.from_numpy(log_weights)), record
