@@ -7,7 +7,7 @@ import pytest
 
 from ppl_bss._errors import InputError
 from ppl_bss.separation import Estimate, Options, restore, separate, start
-from ppl_bss.separation.room import separator
+from ppl_bss.separation.room import separator, setup
 from tests.room.scenes import RATE, scene, score
 
 SMALL = {"rate": RATE, "taps": 7}
@@ -20,12 +20,26 @@ def test_two_talkers_come_out_as_the_reference_sensor_hears_them(inference, gain
     assert result.settings["model"] == "room"
     assert "late reverberation" in result.settings["model_reason"]
     json.dumps(result.settings)
+    assert not any(warning.startswith("Source") for warning in result.warnings)
     assert score(result.sources, direct[1]) > score(mixture[:, [1, 1]], direct[1]) + gain
     truth = 100 * direct[1]
     truth = min(truth, truth[:, ::-1], key=lambda candidate: np.std(result.sources - candidate))
     np.testing.assert_allclose(result.sources.std(0), truth.std(0), rtol=0.25)
     low, high = result.limits(0.9)
     assert 0.7 < np.mean((low < truth) & (truth < high)) < 0.995
+
+
+def test_asking_for_two_talkers_where_there_is_one_is_warned_of():
+    mixture = scene(1, 2)[0]
+    (warning,) = start(mixture, Options(2, model="room", **SMALL)).warnings
+    assert "try fewer sources" in warning
+
+
+def test_outputs_that_rise_and_fall_together_are_warned_of():
+    rng = np.random.default_rng(0)
+    loudness = rng.gamma(1, size=(2, 200))[[0, 1, 0]]
+    (warning,) = setup._doubts(loudness * rng.normal(size=(30, 3, 200)))
+    assert "Sources 1 and 3" in warning
 
 
 def test_streaming_dereverberates_one_talker_without_seeing_the_future():

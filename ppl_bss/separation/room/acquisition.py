@@ -58,7 +58,8 @@ def dereverberate(heard: Heard, model: RoomModel) -> np.ndarray:
     return early
 
 
-def acquire(heard: Heard, model: RoomModel, reference: int, progress: Progress) -> Start:
+def acquire(heard: Heard, model: RoomModel, reference: int, progress: Progress) -> tuple[Start, np.ndarray]:
+    """The start, and the sources (bands, sources, frames) that it finds in the excerpt."""
     count, spectra, trust = model.num_sources, heard.spectra, heard.trust()
     progress("acquiring", 0, _ROUNDS + 2)
     demixer = _Demixer(dereverberate(heard, model), trust, count, reference)
@@ -85,7 +86,7 @@ def acquire(heard: Heard, model: RoomModel, reference: int, progress: Progress) 
     progress("acquiring", _ROUNDS + 2, _ROUNDS + 2)
     gains = np.abs(np.linalg.inv(demixer.matrix)[:, reference, :count]).astype(np.float32)
     noise = noise_floor(sources[..., trust >= np.median(trust)])
-    return Start(demixing, gains, late_taps, taps, covariance_of(spectra, trust), noise)
+    return Start(demixing, gains, late_taps, taps, covariance_of(spectra, trust), noise), sources
 
 
 def _refit(

@@ -17,6 +17,7 @@ from ppl_bss.separation.room.separator import RoomSeparator
 from ppl_bss.separation.types import Options, Progress
 
 _MOST_REGRESSORS = 200
+_SAME_TALKER_CORRELATION, _FAINT_SHARE = 0.55, 0.02
 _COLD_WIDENING = 5
 """With no start, the first variances still hold the reverberation, and understate what those frames teach."""
 _DRY_DB, _LIVE_DB = 0.1, 0.3
@@ -52,7 +53,8 @@ def start(
     if cold:
         begun = acquisition.cold_start(heard, model, options.reference)
     else:
-        begun = acquisition.acquire(heard, model, options.reference, progress or (lambda *_: None))
+        begun, sources = acquisition.acquire(heard, model, options.reference, progress or (lambda *_: None))
+        warnings += _doubts(sources)
     noise = begun.noise * liveness
     if options.noise is not None:
         noise = (options.noise / level) ** 2 * power(begun.demixing[:, :count]).sum(-1)
@@ -111,3 +113,22 @@ def _warnings(options: Options, model: RoomModel) -> list[str]:
     if options.num_sources is None:
         warnings.append("Counting talkers in a room is rough; give the number of sources if you know it.")
     return warnings
+
+
+def _doubts(sources: np.ndarray) -> list[str]:
+    """Different talkers, in `sources` (bands, sources, frames), are loud at different times."""
+    if sources.shape[1] == 1:
+        return []
+    frame_power = power(sources).sum(0)
+    likeness = np.triu(np.corrcoef(np.sqrt(frame_power)), 1)
+    shares = frame_power.sum(1) / frame_power.sum(1).max()
+    return [
+        f"Sources {first + 1} and {second + 1} rise and fall together "
+        f"(correlation {likeness[first, second]:.2f}). They may be one talker, "
+        "or talkers too close in direction to separate."
+        for first, second in np.argwhere(likeness > _SAME_TALKER_CORRELATION)
+    ] + [
+        f"Source {index + 1} is {-10 * np.log10(shares[index]):.0f} dB below the loudest at the start. "
+        "It may be only what is left of another talker; try fewer sources."
+        for index in np.flatnonzero(shares < _FAINT_SHARE)
+    ]
