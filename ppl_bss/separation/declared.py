@@ -2,7 +2,8 @@
 
 Acquisition (`variational`) finds paths of the AR coefficients and the channel under those priors, a segment
 at a time. The engine then runs the model with its particles about those paths. Parts that acquisition does
-not know run as they are written.
+not know run as they are written. So does the whole model, from the acquired channel, when the recipe names
+its own guide or moves.
 """
 
 from __future__ import annotations
@@ -14,88 +15,23 @@ import numpy as np
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
-from ppl_bss.inference import SMC
-from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource
-from ppl_bss.models.processes import GaussMarkov, Given, Known
+from ppl_bss.inference import SMC, refine
+from ppl_bss.models import SourceChannelModel
+from ppl_bss.models.processes import Given
 from ppl_bss.models.speech import Around
 from ppl_bss.separation import engine
-from ppl_bss.separation.acquisition import acquire, choose_frame
-from ppl_bss.separation.acquisition.doubts import FAILED
-from ppl_bss.separation.acquisition.variational import Chains, Paths, Problem, climb
+from ppl_bss.separation.acquisition.variational import climb
 from ppl_bss.separation.backlog import Backlog, checked_block
+from ppl_bss.separation.priors import Parts, first_paths, misfit
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Estimate, Options, Progress
 
-_SEGMENT, _MARGIN = 2048, 256
+_SEGMENT, _MARGIN, _LONGEST_REFINED = 2048, 256, 20_000
 _PARTICLE_STEPS, _MOST_PARTICLES = 200_000, 256
 """Short recordings get more particles than the recipe asks for, up to this much work."""
 
-_STAND_IN = {
-    "order": 4,
-    "coefficients": {"initial_var": 1.0, "drift_var": 1e-5},
-    "variance": {"kind": "learned"},
-}
-"""The source that acquisition assumes in place of one that it does not know."""
 
-
-def _chains(process: GaussMarkov, rows: int) -> Chains:
-    """The prior of `process` entry by entry. Only the diagonal of a matrix is kept."""
-    dynamics, mean = process.dynamics, process.initial_mean
-    decay, drift, offset = np.ones(mean.shape), np.zeros(mean.shape), np.zeros(mean.shape)
-    if dynamics is not None:
-        decay = (
-            np.einsum("...ii->...i", dynamics.transition)
-            if dynamics.transition.ndim > mean.ndim
-            else dynamics.transition
-        )
-        drift = (dynamics.scale**2).sum(-1) if dynamics.correlated else dynamics.scale**2
-        offset = dynamics.offset
-    return Chains(*(values.reshape(rows, -1) for values in (mean, process.initial_var, offset, decay, drift)))
-
-
-@dataclass(frozen=True)
-class _Parts:
-    """What acquisition can read from a model. A variance is None unless the model states it."""
-
-    a: Chains
-    h: Chains
-    source_var: np.ndarray | None
-    noise_var: np.ndarray | None
-    own_source: bool
-
-    @staticmethod
-    def of(model: Any) -> _Parts | None:
-        if not isinstance(model, SourceChannelModel) or not isinstance(model.channel, FIRChannel):
-            return None
-        if not isinstance(model.channel.coefficients, GaussMarkov):
-            return None
-        source: Any = model.source
-        own = isinstance(source, TVARSource) and isinstance(source.coefficients, GaussMarkov)
-        if not own:
-            source = models.load({"num_sources": model.num_sources, "source": _STAND_IN}).source
-        source_var, noise_var = (
-            process.value if isinstance(process, Known) else None
-            for process in (source.variance, getattr(model.noise, "variance", None))
-        )
-        h = _chains(model.channel.coefficients, model.num_sensors)
-        return _Parts(_chains(source.coefficients, model.num_sources), h, source_var, noise_var, own)
-
-    def problem(self, y: np.ndarray) -> Problem:
-        hold = int(np.clip(0.004 / max(self.a.drift.max(), self.h.drift.max(), 1e-9), 1, 32))
-        hold = 1 if np.isnan(y).mean() * hold > 0.3 else hold
-        return Problem(y, self.a, self.h, hold, self.source_var is None, self.noise_var is None)
-
-    def paths(self, problem: Problem, h: np.ndarray, noise_var: np.ndarray) -> Paths:
-        """Constant paths from the channel `h` (sensors, sources * taps)."""
-        level = np.nan_to_num(np.nansum(problem.y**2) / len(problem.y)) / (np.sum(h**2) + 1e-30) + 1e-30
-        source_var = np.full(len(self.a.mean), level / 2) if self.source_var is None else self.source_var
-        a, h, source_var = (
-            np.repeat(each[:, None], problem.knots, 1) for each in (self.a.mean, h, source_var)
-        )
-        return Paths(a, h, source_var, noise_var if self.noise_var is None else self.noise_var)
-
-
-def _centred(model: SourceChannelModel, parts: _Parts) -> SourceChannelModel:
+def _centred(model: SourceChannelModel, parts: Parts) -> SourceChannelModel:
     """`model` with the acquired quantities as covariates, or as deviations about covariates."""
 
     def around(process: Any) -> Around:
@@ -138,22 +74,29 @@ class DeclaredSeparator:
     backlog: Backlog
     done: int = 0
     ended: bool = False
-    parts: _Parts | None = field(init=False)
+    parts: Parts | None = field(init=False)
+    recipe: Recipe = field(init=False)
     smc: SMC = field(init=False)
 
     def __post_init__(self) -> None:
-        self.parts, model = _Parts.of(self.model), self.model
-        if isinstance(model, SourceChannelModel):
-            model = engine.with_images(
-                _centred(model, self.parts) if self.parts else model, self.plan["reference"]
+        self.parts, model = Parts.of(self.model), self.model
+        self.recipe = Recipe.model_validate(self.plan["recipe"])
+        if self.parts and self.recipe.names_methods:
+            start = {"h0": self.carried["h"].reshape(model.channel.coefficients.shape)}
+            model, self.parts = (
+                model.starting_from(start, self.carried["h_var"].reshape(start["h0"].shape) ** 0.5),
+                None,
             )
-        recipe = Recipe.model_validate(self.plan["recipe"])
-        self.smc = engine.build(model, recipe, self.plan["seed"], self.plan["backend"])
+        elif self.parts:
+            model = _centred(model, self.parts)
+        if isinstance(model, SourceChannelModel):
+            model = engine.with_images(model, self.plan["reference"])
+        self.smc = engine.build(model, self.recipe, self.plan["seed"], self.plan["backend"])
         self.smc.init()
 
     @property
     def latency(self) -> int:
-        return _SEGMENT + _MARGIN + self.plan["recipe"]["lag"]
+        return _LONGEST_REFINED if self.recipe.refinement else _SEGMENT + _MARGIN + self.recipe.lag
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -162,14 +105,29 @@ class DeclaredSeparator:
 
     def feed(self, block: np.ndarray) -> Estimate:
         self.backlog.append(self.offsets + self.scales * checked_block(block, len(self.scales)))
-        return self._work(_SEGMENT + _MARGIN)
+        if self.recipe.refinement and self.backlog.end > _LONGEST_REFINED:
+            raise InputError(
+                f"a refinement holds whole paths, so it takes at most {_LONGEST_REFINED} samples"
+            )
+        return self._work(_LONGEST_REFINED + 1 if self.recipe.refinement else _SEGMENT + _MARGIN)
 
     def flush(self) -> Estimate:
+        y = self.backlog.samples
         pieces = [self._work(1)]
         if self.done and not self.ended:
             pieces.append(self._read(self.smc.flush(draw_every=self.plan["draw_every"])))
+            if self.recipe.refinement:
+                pieces = [self._refined(y, Estimate.join(pieces), self.recipe.refinement.model_dump())]
         self.ended = True
         return Estimate.join(pieces)
+
+    def _refined(self, y: np.ndarray, filtered: Estimate, arguments: dict[str, Any]) -> Estimate:
+        """Gibbs sweeps from the filter's estimate. The filter's posterior is kept for the diagnostics."""
+        start = {"s": filtered.dry}
+        refined = refine(
+            self.smc.model, y, start=start, seed=self.plan["seed"], backend=self.plan["backend"], **arguments
+        )
+        return replace(self._read(refined), posteriors=filtered.posteriors)
 
     def _work(self, wait: int) -> Estimate:
         pieces = [Estimate.empty(self.plan["notes"]["num_sources"])]
@@ -192,7 +150,7 @@ class DeclaredSeparator:
     def _read(self, piece: Any) -> Estimate:
         return engine.read(piece, self.plan["notes"]["num_sources"], 1 / self.scales[self.plan["reference"]])
 
-    def _covariates(self, parts: _Parts, low: int, high: int) -> dict[str, np.ndarray]:
+    def _covariates(self, parts: Parts, low: int, high: int) -> dict[str, np.ndarray]:
         carried = self.carried
         if low:
             a, h = (
@@ -245,46 +203,6 @@ def restore(state: dict[str, Any], model: Any) -> DeclaredSeparator:
     return separator
 
 
-def _first_paths(parts: _Parts, y: np.ndarray, options: Options, starts: int, progress: Progress) -> Paths:
-    """The best of several climbs: from the prior's draws, and from the spectra if there are enough."""
-    rng = np.random.default_rng(options.seed)
-    problem, level = parts.problem(y[: 2 * _SEGMENT]), np.sqrt(np.nanmean(y**2))
-    guesses = [
-        parts.h.mean + np.sqrt(parts.h.variance) * rng.normal(size=parts.h.mean.shape) for _ in range(starts)
-    ]
-    sensors, sources = len(parts.h.mean), len(parts.a.mean)
-    noise_var, taps = np.full(sensors, 0.05 * level**2), parts.h.mean.shape[1] // sources
-    if len(y) >= 2 * _SEGMENT and parts.h.variance.all():
-        found = acquire(
-            y / level, sources, choose_frame(y / level, options.rate, taps), seed=options.seed, taps=taps
-        )
-        size = np.sqrt(np.sum(parts.h.mean**2 + parts.h.variance) / sources)
-        guesses = [
-            size * (found.tracker.path[0] * found.sensor_scale[:, None, None]).reshape(sensors, -1),
-            guesses[0],
-        ]
-        noise_var = found.frames.noise * (level * found.sensor_scale) ** 2
-    climbs = []
-    for guess in guesses:
-        climbs.append(climb(problem, parts.paths(problem, guess, noise_var), 3))
-        progress("acquiring", len(climbs), len(guesses) + 1)
-    finalists = sorted(climbs, key=lambda paths: -paths.bound)[:2]
-    return max((climb(problem, paths, 5) for paths in finalists), key=lambda paths: paths.bound)
-
-
-def _misfit(parts: _Parts, paths: Paths, y: np.ndarray) -> list[str]:
-    """A model with stated variances is in fixed units, and says nothing useful of a recording in others."""
-    power, heard = np.nanmean(y**2), np.mean(np.sum(paths.h**2, 2))
-    expected = np.mean(np.sum(parts.h.mean**2 + parts.h.variance, 1))
-    if parts.noise_var is not None and (power < 0.7 * parts.noise_var.mean() or heard > 30 * expected):
-        return [
-            FAILED
-            + f"the recording's level, {np.sqrt(power):.3g}, does not suit the variances that the model "
-            "states. Rescale it, change them, or use the model 'auto'"
-        ]
-    return []
-
-
 def start(
     excerpt: np.ndarray,
     options: Options,
@@ -296,7 +214,7 @@ def start(
     progress: Progress,
 ) -> DeclaredSeparator:
     """Acquires on the recording's opening `excerpt`. `units` holds the sensors' offsets and scales."""
-    (offsets, scales), parts = units, _Parts.of(model)
+    (offsets, scales), parts = units, Parts.of(model)
     if getattr(model, "covariates", ()):
         raise InputError(
             f"the model needs the covariates {model.covariates}, which a recording does not hold"
@@ -307,7 +225,7 @@ def start(
     sources = getattr(model, "num_sources", options.num_sources)
     if sources is None:
         raise InputError("give num_sources: the model does not say how many sources it has")
-    if options.particles is None:
+    if options.particles is None and not recipe.names_methods:
         count = max(recipe.particles, min(_PARTICLE_STEPS // length // 4 * 4, _MOST_PARTICLES))
         recipe = recipe.model_copy(update={"particles": count})
     notes = {
@@ -319,8 +237,13 @@ def start(
     carried, channel = {}, None
     warnings = ["acquisition does not know this model's channel, so the engine started from its prior"]
     if parts:
-        paths = _first_paths(parts, y, options, recipe.acquisition.starts + 2 * sources - 2, progress)
-        carried, warnings = {"h": paths.h[:, 0], "noise_var": paths.noise_var}, _misfit(parts, paths, y)
+        paths = first_paths(parts, y, options, recipe.acquisition.starts + 2 * sources - 2, progress)
+        assert paths.h_belief
+        spread = np.einsum("mii->mi", paths.h_belief.covariance[:, 0]).copy()
+        carried, warnings = (
+            {"h": paths.h[:, 0], "h_var": spread, "noise_var": paths.noise_var},
+            misfit(parts, paths, y),
+        )
         channel = paths.h[:, 0].reshape(len(scales), sources, -1) / scales[:, None, None]
         noise = float(np.sqrt(paths.noise_var[reference]) / scales[reference])
         notes |= {"taps": channel.shape[2], "ar_order": model.source.order, "noise": noise}

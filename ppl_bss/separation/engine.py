@@ -42,7 +42,8 @@ def build(model: Any, recipe: Recipe, seed: int, backend: str) -> SMC:
         backend=backend,
         resampling=recipe.resampling,
         ess_threshold=recipe.ess_threshold,
-        integrate="s",
+        integrate=() if recipe.names_methods else "s",
+        **recipe.smc_arguments(),
         moments=(*_SITES, "y") if recipe.predictions else _SITES,
         predictions=recipe.predictions,
     )

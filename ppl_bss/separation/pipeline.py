@@ -30,6 +30,10 @@ STATE_VERSION = 1
 POSTERIOR_EXCERPTS = 2
 """A file job keeps the engine's posterior for this many excerpts' length, so that its size is bounded."""
 
+_NEEDS_PRIORS = (
+    "a recipe with a guide, moves, variances or a refinement runs a model that states its own priors: "
+    "name one, such as daly-simo, or use the default recipe"
+)
 _BLOCK = 8192
 _SIZES = ("taps", "ar_order", "lag", "particles", "chains")
 
@@ -163,6 +167,8 @@ def _start(
         return _Labelled(demixers_separator.start(excerpt, options, chosen.demixer), labels, horizon)
 
     model = options.model
+    if chosen.names_methods and model == "auto":
+        raise InputError(_NEEDS_PRIORS)
     if model == "auto":
         use_room, reason = room.choose(excerpt, options)
         model = "room" if use_room else "speech"
@@ -170,9 +176,13 @@ def _start(
     model = models.load(model) if _is_declaration(model) else model
     spec = getattr(model, "spec", None)
     inner: Separator
+    parts = getattr(spec, "source", None), getattr(spec, "channel", None)
+    is_speech = isinstance(parts[0], SpeechSourceSpec) and isinstance(parts[1], SpeechChannelSpec)
+    if chosen.names_methods and (is_speech or isinstance(model, RoomModel)):
+        raise InputError(_NEEDS_PRIORS)
     if isinstance(model, RoomModel):
         inner = room.start(excerpt, options, offset, progress)
-    elif spec and isinstance(spec.source, SpeechSourceSpec) and isinstance(spec.channel, SpeechChannelSpec):
+    elif spec and is_speech:
         factor = rates.choose_factor(excerpt, options.rate)
         inner = stream.start(
             rates.decimate(excerpt, factor),

@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from ppl_bss import _config
 from ppl_bss._config import Spec
+from ppl_bss.inference.methods import Methods
 from ppl_bss.separation.demixers import DemixerSpec
 
 
@@ -28,7 +29,7 @@ class RoomSpec(Spec):
     passes: PositiveInt = 2
 
 
-class Recipe(Spec):
+class Recipe(Methods):
     """`passes` counts runs of the engine; each but the last re-centres the excitation variances."""
 
     description: str = ""
@@ -43,6 +44,11 @@ class Recipe(Spec):
     stream: StreamSpec = StreamSpec()
     room: RoomSpec = RoomSpec()
     demixer: DemixerSpec | None = None
+
+    @property
+    def names_methods(self) -> bool:
+        """Whether the recipe chooses its own guide, moves, variances or refinement."""
+        return bool(self.guide or self.moves or self.variances or self.refinement)
 
 
 def load(recipe: str | os.PathLike[str] | Mapping[str, Any] | Recipe, /, **overrides: Any) -> Recipe:

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ppl_bss import models
+from ppl_bss._errors import FAILED
 from ppl_bss.inference import SMC
 from ppl_bss.models.speech import CENTRES
 from ppl_bss.separation import engine
 from ppl_bss.separation.acquisition import acquire, choose_frame
 from ppl_bss.separation.acquisition.counting import burst_limits, bursts
-from ppl_bss.separation.acquisition.doubts import FAILED
 from ppl_bss.separation.acquisition.tracking import KNOT_FRAMES, LEAST_STEP, STRETCH_KNOTS, Tracker
 from ppl_bss.separation.acquisition.whittle import Frames
 from ppl_bss.separation.backlog import Backlog, checked_block

@@ -91,9 +91,10 @@ class Separation(Estimate):
 
     def to_arviz(self) -> Any:
         """The posterior, with the settings, as ArviZ reads it."""
-        from ppl_bss.diagnostics.separated import archive_of
+        from ppl_bss._arviz import to_arviz
+        from ppl_bss.diagnostics.archives import archive_of
 
-        return archive_of(self).to_arviz()
+        return to_arviz(archive_of(self))
 
 
 class Separator(Protocol):

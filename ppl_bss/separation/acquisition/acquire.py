@@ -69,6 +69,8 @@ def acquire(
     else:
         frames = replace(frames, noise=max(noise, 1e-9))
     num_sources = num_sources or count_sources(frames)
+    if noise is None and num_sources >= len(scale):  # with no sensor to spare, the floors hold some signal
+        frames = replace(frames, noise=0.85 * frames.noise)
 
     low = _stretches(frames, _SEARCH_FRAMES, num_sources)[0]
     search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps)

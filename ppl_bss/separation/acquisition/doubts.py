@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ppl_bss._alignment import agreement_db
+from ppl_bss._errors import FAILED
 from ppl_bss.separation.acquisition import variances
 from ppl_bss.separation.acquisition.filters import steering_of
 from ppl_bss.separation.acquisition.search import Search, merit
 from ppl_bss.separation.acquisition.spectra import power, smooth
 from ppl_bss.separation.acquisition.whittle import Frames, SourcePosterior
-
-FAILED = "separation probably failed: "
 
 
 def rivalry(search: Search) -> list[str]:

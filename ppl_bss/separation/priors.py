@@ -1,0 +1,123 @@
+"""Reads the priors of a declared model, and acquires the opening of a recording under them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppl_bss import models
+from ppl_bss._errors import FAILED
+from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource
+from ppl_bss.models.processes import GaussMarkov, Known
+from ppl_bss.separation.acquisition import acquire, choose_frame
+from ppl_bss.separation.acquisition.variational import Chains, Paths, Problem, climb
+from ppl_bss.separation.types import Options, Progress
+
+_OPENING = 4096
+"""The samples on which the starts are compared."""
+
+_STAND_IN = {
+    "order": 4,
+    "coefficients": {"initial_var": 1.0, "drift_var": 1e-5},
+    "variance": {"kind": "learned"},
+}
+"""The source that acquisition assumes in place of one that it does not know."""
+
+
+def _chains(process: GaussMarkov, rows: int) -> Chains:
+    """The prior of `process` entry by entry. Only the diagonal of a matrix is kept."""
+    dynamics, mean = process.dynamics, process.initial_mean
+    decay, drift, offset = np.ones(mean.shape), np.zeros(mean.shape), np.zeros(mean.shape)
+    if dynamics is not None:
+        decay = (
+            np.einsum("...ii->...i", dynamics.transition)
+            if dynamics.transition.ndim > mean.ndim
+            else dynamics.transition
+        )
+        drift = (dynamics.scale**2).sum(-1) if dynamics.correlated else dynamics.scale**2
+        offset = dynamics.offset
+    return Chains(*(values.reshape(rows, -1) for values in (mean, process.initial_var, offset, decay, drift)))
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What acquisition can read from a model. A variance is None unless the model states it."""
+
+    a: Chains
+    h: Chains
+    source_var: np.ndarray | None
+    noise_var: np.ndarray | None
+    own_source: bool
+
+    @staticmethod
+    def of(model: Any) -> Parts | None:
+        if not isinstance(model, SourceChannelModel) or not isinstance(model.channel, FIRChannel):
+            return None
+        if not isinstance(model.channel.coefficients, GaussMarkov):
+            return None
+        source: Any = model.source
+        own = isinstance(source, TVARSource) and isinstance(source.coefficients, GaussMarkov)
+        if not own:
+            source = models.load({"num_sources": model.num_sources, "source": _STAND_IN}).source
+        source_var, noise_var = (
+            process.value if isinstance(process, Known) else None
+            for process in (source.variance, getattr(model.noise, "variance", None))
+        )
+        h = _chains(model.channel.coefficients, model.num_sensors)
+        return Parts(_chains(source.coefficients, model.num_sources), h, source_var, noise_var, own)
+
+    def problem(self, y: np.ndarray) -> Problem:
+        hold = int(np.clip(0.004 / max(self.a.drift.max(), self.h.drift.max(), 1e-9), 1, 32))
+        hold = 1 if np.isnan(y).mean() * hold > 0.3 else hold
+        return Problem(y, self.a, self.h, hold, self.source_var is None, self.noise_var is None)
+
+    def paths(self, problem: Problem, h: np.ndarray, noise_var: np.ndarray) -> Paths:
+        """Constant paths from the channel `h` (sensors, sources * taps)."""
+        level = np.nan_to_num(np.nansum(problem.y**2) / len(problem.y)) / (np.sum(h**2) + 1e-30) + 1e-30
+        source_var = np.full(len(self.a.mean), level / 2) if self.source_var is None else self.source_var
+        a, h, source_var = (
+            np.repeat(each[:, None], problem.knots, 1) for each in (self.a.mean, h, source_var)
+        )
+        return Paths(a, h, source_var, noise_var if self.noise_var is None else self.noise_var)
+
+
+def first_paths(parts: Parts, y: np.ndarray, options: Options, starts: int, progress: Progress) -> Paths:
+    """The best of several climbs: from the prior's draws, and from the spectra if there are enough."""
+    rng = np.random.default_rng(options.seed)
+    problem, level = parts.problem(y[:_OPENING]), np.sqrt(np.nanmean(y**2))
+    guesses = [
+        parts.h.mean + np.sqrt(parts.h.variance) * rng.normal(size=parts.h.mean.shape) for _ in range(starts)
+    ]
+    sensors, sources = len(parts.h.mean), len(parts.a.mean)
+    noise_var, taps = np.full(sensors, 0.05 * level**2), parts.h.mean.shape[1] // sources
+    if len(y) >= _OPENING and parts.h.variance.all():
+        found = acquire(
+            y / level, sources, choose_frame(y / level, options.rate, taps), seed=options.seed, taps=taps
+        )
+        size = np.sqrt(np.sum(parts.h.mean**2 + parts.h.variance) / sources)
+        guesses = [
+            size * (found.tracker.path[0] * found.sensor_scale[:, None, None]).reshape(sensors, -1),
+            guesses[0],
+        ]
+        noise_var = found.frames.noise * (level * found.sensor_scale) ** 2
+    climbs = []
+    for guess in guesses:
+        climbs.append(climb(problem, parts.paths(problem, guess, noise_var), 3))
+        progress("acquiring", len(climbs), len(guesses) + 1)
+    finalists = sorted(climbs, key=lambda paths: -paths.bound)[:2]
+    return max((climb(problem, paths, 5) for paths in finalists), key=lambda paths: paths.bound)
+
+
+def misfit(parts: Parts, paths: Paths, y: np.ndarray) -> list[str]:
+    """A model with stated variances is in fixed units, and says nothing useful of a recording in others."""
+    power, heard = np.nanmean(y**2), np.mean(np.sum(paths.h**2, 2))
+    expected = np.mean(np.sum(parts.h.mean**2 + parts.h.variance, 1))
+    if parts.noise_var is not None and (power < 0.7 * parts.noise_var.mean() or heard > 30 * expected):
+        return [
+            FAILED
+            + f"the recording's level, {np.sqrt(power):.3g}, does not suit the variances that the model "
+            "states. Rescale it, change them, or use the model 'auto'"
+        ]
+    return []
