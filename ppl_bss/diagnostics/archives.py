@@ -21,12 +21,14 @@ def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
     if type(run).__name__ in ("InferenceData", "DataTree"):
         return from_arviz(run)
 
-    from ppl_bss.inference import Posterior
-    from ppl_bss.inference.export import export, new_archive
+    from ppl_bss.inference import Posterior, Refined
+    from ppl_bss.inference.export import export, export_paths, new_archive
 
     coords = {"sensor": list(names)} if names and len(set(names)) == len(names) else {}
     if isinstance(run, Posterior):
         return export(run, coords=coords)
+    if isinstance(run, Refined):
+        return export_paths(run, coords=coords)
     if not all(hasattr(run, member) for member in ("posterior", "settings", "warnings")):
         raise TypeError(f"Give a Posterior, a Separation, ArviZ data or a path, not {type(run).__name__}.")
     drawn = run.posterior is not None and run.posterior.has_draws

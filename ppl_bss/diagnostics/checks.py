@@ -21,6 +21,7 @@ _PREDICTABLE_FAIL, _PREDICTABLE_WARN = 0.1, 0.03
 _DISTANCE_FAIL, _DISTANCE_WARN = 0.2, 0.1
 _COVERAGE_FAIL, _COVERAGE_WARN = 0.7, 0.8
 _ACCEPTANCE_WARN = 0.02
+_LAST_TAP_WARN = 0.15
 
 
 class Finding(NamedTuple):
@@ -210,6 +211,20 @@ def moves(archive: Archive) -> Iterator[Finding]:
             yield _finding("moves", _grade(False, rate < _ACCEPTANCE_WARN), message, advice, acceptance=rate)
 
 
+def taps(archive: Archive) -> Iterator[Finding]:
+    """With as many sources as sensors, filters that the user cut short can still forecast well."""
+    settings, channel = archive.recall("separation", {}), archive.variables("posterior").get("h")
+    if channel is None or channel.dims[-1] != "tap" or settings.get("model") != "speech":
+        return
+    if "taps" in settings.get("estimated", ()) or channel.values.shape[-1] == 1:
+        return
+    energy = (channel.values**2).sum((0, 1, 2, 3))
+    share = float((energy[:, -1] / energy.sum(-1)).max())
+    message = f"The last tap holds up to {share:.0%} of a source's filters' energy."
+    advice = "The filters have not died away, so there may be too few taps: leave out --taps, or raise it."
+    yield _finding("taps", _grade(False, share > _LAST_TAP_WARN), message, advice, last_tap=share)
+
+
 def _richer_model(archive: Archive) -> str:
     settings = archive.recall("separation", {})
     if taps := settings.get("taps"):
@@ -263,5 +278,6 @@ OF_A_POSTERIOR: tuple[Callable[[Archive], Iterator[Finding]], ...] = (
     chains,
     evidence,
     moves,
+    taps,
     forecasts,
 )

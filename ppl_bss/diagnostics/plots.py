@@ -195,7 +195,7 @@ def plot_channel(run: Any, sensor: int = 0, source: int = 0, *, ax: Axes | None 
     nyquist, unit = nyquist_unit if rate else (0.5, "cycles a step")
     rows = np.unique(np.linspace(0, len(taps) - 1, 7).round().astype(int))
     gains = 20 * np.log10(np.abs(np.fft.rfft(taps[rows], max(256, 2 * taps.shape[1]))) + 1e-12)
-    for row, gain, shade in zip(rows, gains, np.linspace(1, 0.4, len(rows))[::-1], strict=True):
+    for row, gain, shade in zip(rows, gains, np.linspace(0.4, 1, len(rows)), strict=True):
         when = f"{steps[row] / rate:.3g} s" if rate else f"step {steps[row]}"
         label = when if row in (rows[0], rows[-1]) else None
         ax.plot(np.linspace(0, nyquist, len(gain)), gain, color=colormaps["Blues"](shade), lw=1, label=label)
@@ -233,7 +233,7 @@ def plot_ess(run: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_evidence(run: Any, *, ax: Axes | None = None) -> Axes:
-    """Each chain's running log evidence, less the mean over chains. A line that falls away is a lost chain."""
+    """Each chain's running log evidence, less their mean. A line that falls away is a lost chain."""
     archive = archive_of(run)
     statistics, ax = _statistics(archive), _axes(ax)
     values = statistics["log_evidence_by_step"].values

@@ -21,7 +21,7 @@ _SECONDS, _SAMPLES = 20, 1_000_000
 """The page shows and plays this much of a sound, and at most this many samples of anything."""
 
 _AUDIBLE = (4000, 192_000)
-_DETAIL = 200
+_DETAIL = 80
 _STYLE = {
     "font.size": 8.5,
     "axes.spines.top": False,
@@ -67,12 +67,12 @@ def _embedded(kind: str, content: io.BytesIO) -> str:
 
 
 def _figure(caption: str, draw: Callable[[Any], Any]) -> _Figure:
-    """As wide as a phone, so that its text is legible there. Margins are fixed, since fitting them is slow."""
+    """As wide as a phone, so that its text is legible there. Fitting the margins would be slow."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     figure, content = Figure((3.7, 2.0), dpi=180), io.BytesIO()
-    ax = figure.add_axes((0.14, 0.2, 0.83, 0.68))
+    ax = figure.add_axes((0.145, 0.215, 0.825, 0.675))
     ax.locator_params(nbins=5)
     draw(ax)
     FigureCanvasAgg(figure).print_png(content, metadata={"Software": None}, pil_kwargs={"compress_level": 2})
@@ -91,6 +91,18 @@ def _is_audible(rate: float | None) -> bool:
     return rate is not None and _AUDIBLE[0] <= rate <= _AUDIBLE[1]
 
 
+def _detail(mean: np.ndarray, sd: np.ndarray | None) -> slice:
+    """A few samples where the signal is about four times its uncertainty, or else where it is loudest."""
+    starts = np.arange(0, max(len(mean) - _DETAIL + 1, 1), _DETAIL)
+    merit = np.add.reduceat(np.nan_to_num(mean) ** 2, starts)
+    if sd is not None:
+        merit = -np.abs(
+            np.log((merit + 1e-300) / (16 * np.add.reduceat(np.nan_to_num(sd) ** 2, starts) + 1e-200))
+        )
+    first = int(starts[merit.argmax()])
+    return slice(first, first + _DETAIL)
+
+
 class _Tracks:
     """Draws signals on common scales, so that their levels can be compared by eye and by ear."""
 
@@ -100,10 +112,7 @@ class _Tracks:
 
     def track(self, name: str, mean: np.ndarray, sd: np.ndarray | None, color: str) -> _Track:
         rate, banded = self.rate, sd is not None and bool(np.isfinite(sd).any())
-        # The start of a sound shows the band best: it is neither lost under a peak nor all there is.
-        first = int(np.argmax(np.abs(mean) > 0.25 * np.abs(np.nan_to_num(mean)).max()))
-        first = max(min(first - _DETAIL // 4, len(mean) - _DETAIL), 0)
-        near = slice(first, first + _DETAIL)
+        near = _detail(mean, sd if banded else None)
 
         def whole(ax: Any) -> None:
             plots.plot_waveform(mean, sd, rate, color=color, ax=ax).set_ylim(
@@ -112,7 +121,7 @@ class _Tracks:
 
         def detail(ax: Any) -> None:
             plots.plot_waveform(
-                mean[near], None if sd is None else sd[near], rate, start=first, color=color, ax=ax
+                mean[near], None if sd is None else sd[near], rate, start=near.start, color=color, ax=ax
             )
 
         def spectrogram(ax: Any) -> None:
@@ -120,7 +129,7 @@ class _Tracks:
 
         figures = [
             _figure("Waveform" + ", in its 90% credible band" * banded, whole),
-            _figure(f"{len(mean[near])} samples of it" + ", in the same band" * banded, detail),
+            _figure("A quiet passage, where the band shows" if banded else "The loudest passage", detail),
             _figure("Spectrogram; brighter is louder, over 70 dB", spectrogram),
         ]
         audio = _audio(0.9 * mean / self.peak, rate) if rate and _is_audible(rate) else None

@@ -19,7 +19,7 @@ class Diagnosis:
 
     @property
     def status(self) -> Status:
-        """ "fail", "warn" or "pass"; "skipped" if nothing could be checked."""
+        """The gravest of "fail", "warn" and "pass"; or "skipped", if nothing could be checked."""
         return self.findings[0].status
 
     @property
@@ -58,6 +58,9 @@ def diagnose(run: Any) -> Diagnosis:
     findings = list(checks.separation(archive))
     if "sample_stats" in archive.groups:
         findings += [finding for check in checks.OF_A_POSTERIOR for finding in check(archive)]
+    elif "posterior" in archive.groups:
+        advice = "Judge them with ArviZ's rhat and ess."
+        findings.append(Finding("posterior", "skipped", "These draws are not a particle filter's.", advice))
     else:
         findings.append(Finding("posterior", "skipped", "The run has no posterior draws to check."))
     return Diagnosis(tuple(sorted(findings, key=lambda finding: _GRAVEST_FIRST.index(finding.status))))

@@ -1,5 +1,6 @@
 """The names of the source-channel model's axes, and one labelling of its sources for all chains."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,19 @@ def _is_blind(channel: Any) -> bool:
     return not channel.coefficients.initial_mean.any() and (channel.fixed is None or not channel.fixed.any())
 
 
+def _are_alike(model: Any) -> bool:
+    """Sources of different orders or filter lengths cannot trade places."""
+    masks = ((getattr(model.source, "free", None), 0), (model.channel.free, 1))
+    return all(mask is None or (mask == mask.take([0], axis)).all() for mask, axis in masks)
+
+
+def num_labellings(model: Any) -> int:
+    """How many choices of the sources' signs and order fit any data equally well."""
+    if not _is_blind(model.channel):
+        return 1
+    return 2**model.num_sources * (math.factorial(model.num_sources) if _are_alike(model) else 1)
+
+
 def align_chains(model: Any, draws: dict[str, np.ndarray]) -> dict[str, list[Any]]:
     """Gives every chain the first one's order, sign and scale, in place. Returns what each chain needed.
 
@@ -46,10 +60,7 @@ def align_chains(model: Any, draws: dict[str, np.ndarray]) -> dict[str, list[Any
     recent = draws["h"][:, :, draws["h"].shape[2] // 2 :].mean((1, 2))
     norms = np.sqrt((recent**2).sum((1, 3)))
     scalable = not isinstance(getattr(model.source, "variance", None), Known | Given | None)
-    # Sources of different orders or filter lengths cannot trade places.
-    masks = ((getattr(model.source, "free", None), 0), (model.channel.free, 1))
-    alike = all(mask is None or (mask == mask.take([0], axis)).all() for mask, axis in masks)
-    keep_order = 0.0 if alike else 2 * model.num_sources * np.eye(model.num_sources)
+    keep_order = 0.0 if _are_alike(model) else 2 * model.num_sources * np.eye(model.num_sources)
     account: dict[str, list[Any]] = {"order": [], "gain": [], "delay": []}
     for chain, channel in enumerate(recent):
         order, delay, gain = match_filters(channel, recent[0], keep_order, _SPILL)

@@ -56,6 +56,10 @@ class SourceChannelModel:
     def site_coords(self) -> dict[str, range]:
         return {"lag": range(1, self.source.order + 1)}
 
+    @property
+    def num_labellings(self) -> int:
+        return labelling.num_labellings(self)
+
     def align_chains(self, draws: dict[str, np.ndarray]) -> dict[str, list[Any]]:
         return labelling.align_chains(self, draws)
 

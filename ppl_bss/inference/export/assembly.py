@@ -50,7 +50,8 @@ def export(
 
     archive, axes = _described(posterior, steps, omitted), Axes(origin.model, settings.batch, coords or {})
     if aligning:
-        archive.note(alignment=_align(posterior, {site: found[site] for site in needed if site in found}))
+        values = {site: found[site].values for site in needed if site in found}
+        archive.note(alignment=align_chains(origin.model, values, settings.batch))
     groups = {
         "posterior": _variables(posterior, axes, found, latent),
         "posterior_predictive": _variables(posterior, axes, found, replicated),
@@ -66,8 +67,8 @@ def export(
     for name, member in (("ancestors", "ancestors"), ("effective_draws", "effective")) if names else ():
         values = np.stack([getattr(found[site], member) for site in names], -1)
         statistics[name] = Variable(("chain", "time", *axes.batch, "site"), values, {})
-    labels = list(archive.variables("posterior"))
-    archive.groups["sample_stats"] = axes.group(statistics, time=steps, step=starts, site=labels)
+    labels, moves = list(archive.variables("posterior")), list(posterior.acceptance)
+    archive.groups["sample_stats"] = axes.group(statistics, time=steps, step=starts, site=labels, move=moves)
     pit, pit_steps = transforms(posterior, axes)
     if pit:
         archive.groups["forecast_pit"] = axes.group(pit, step=pit_steps)
@@ -87,11 +88,15 @@ def _choose_sites(
     latent = [site for site in drawn if site not in replicated]
     if predictive and not replicated:
         raise ValueError("posterior_predictive needs SMC(..., predictions=True), and Gaussian observations.")
+    return chosen(sites, latent), [] if predictive is False else replicated
+
+
+def chosen(sites: str | Collection[str] | None, latent: list[str]) -> list[str]:
     wanted = latent if sites is None else [sites] if isinstance(sites, str) else list(dict.fromkeys(sites))
     for site in wanted:
         if site not in latent:
             raise ValueError(unknown("latent site", site, latent))
-    return wanted, [] if predictive is False else replicated
+    return wanted
 
 
 def _described(posterior: Posterior, steps: np.ndarray, omitted: dict[str, str]) -> Archive:
@@ -105,6 +110,7 @@ def _described(posterior: Posterior, steps: np.ndarray, omitted: dict[str, str])
     }
     engine = {field.name: getattr(settings, field.name) for field in fields(settings)}
     engine["sampled"] = [site for site, fate in origin.fates.items() if fate.fate == "sampled"]
+    engine |= {"moves": list(map(describe, settings.moves)), "variances": describe(settings.variances)}
     engine["lag"] = dict(settings.lag) if isinstance(settings.lag, Mapping) else settings.lag
     archive.note(
         model=describe(origin.model), engine=engine | {"guide": describe(origin.guide)}, omitted=omitted
@@ -112,13 +118,11 @@ def _described(posterior: Posterior, steps: np.ndarray, omitted: dict[str, str])
     return archive
 
 
-def _align(posterior: Posterior, found: dict[str, SiteDraws]) -> list[Any]:
+def align_chains(model: Any, draws: Mapping[str, np.ndarray], batch: int | None) -> list[Any]:
     """Lets the model relabel the chains in place, and returns its account for each member of a batch."""
-    members = range(posterior.settings.batch) if posterior.settings.batch else [Ellipsis]
+    members: Sequence[Any] = range(batch) if batch else [Ellipsis]
     return [
-        posterior.origin.model.align_chains(
-            {site: each.values[:, :, :, member] for site, each in found.items()}
-        )
+        model.align_chains({site: each[:, :, :, member] for site, each in draws.items()})
         for member in members
     ]
 

@@ -37,6 +37,11 @@ def step_statistics(posterior: Posterior, axes: Axes) -> tuple[Group, np.ndarray
     group["log_evidence"] = Variable(
         ("chain", *axes.batch), posterior.log_evidence_by_chain.cpu().numpy(), {}
     )
+    if posterior.acceptance:
+        shares = np.stack([each.cpu().numpy() for each in posterior.acceptance.values()], -1)
+        tried = total(np.isfinite(shares))
+        rates = total(np.nan_to_num(shares)) / np.where(tried, tried, np.nan)
+        group["acceptance"] = Variable((*dims, "move"), rates, {"steps_per_row": width})
     return group, posterior.origin.first_step + starts
 
 

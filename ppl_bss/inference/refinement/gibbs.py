@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ppl_bss._memory import memory_limit
-from ppl_bss.inference.arguments import Arguments
+from ppl_bss.inference.arguments import Arguments, as_tensor
+from ppl_bss.inference.origin import Origin
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.refinement.metropolis import updates_for
 from ppl_bss.inference.refinement.paths import Paths
@@ -109,6 +110,10 @@ def refine(
         [sorted(group) for group in groups],
         {name: float(share[: settings.filters].mean()) for name, share in shares.items()},
         {name: tally.summary() for name, tally in tallies.items()},
+        Origin(model),
+        as_tensor(y),
+        set(tallies) - set(paths.step.values),
+        batch,
     )
 
 

@@ -1,13 +1,14 @@
 """What a refinement found."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ppl_bss.inference.layout import COMPLEX
+from ppl_bss.inference.origin import Origin
 from ppl_bss.inference.refinement.scan import Array, Table
 from ppl_bss.inference.settings import Settings, unknown
 from ppl_bss.inference.tracing.trace import Site
@@ -72,6 +73,10 @@ class Refined:
     groups: list[list[str]]
     acceptance: dict[str, float]
     _summaries: dict[str, Summary]
+    origin: Origin
+    observations: Tensor
+    static: set[str]
+    batch: int | None
 
     def __repr__(self) -> str:
         return f"Refined(sites={self.sites})"
@@ -93,6 +98,13 @@ class Refined:
     def draws(self, site: str) -> Tensor:
         """Whole paths from evenly spaced sweeps, with chains and draws first. All sites' draws are joint."""
         return self._summary(site).draws
+
+    def to_arviz(self, **options: Any) -> Any:
+        """The smoothed draws. Takes `sites`, `align`, `max_values` and `coords`, as `Posterior.to_arviz`."""
+        from ppl_bss._arviz import to_arviz
+        from ppl_bss.inference.export import export_paths
+
+        return to_arviz(export_paths(self, **options))
 
     def _summary(self, site: str) -> Summary:
         if site not in self._summaries:

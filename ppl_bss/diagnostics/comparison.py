@@ -1,0 +1,148 @@
+"""Ranks models of one record by their evidence."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_CLEAR = 3.0
+"""A lead of this many nats, odds of 20 to 1, is a clear preference."""
+
+
+class Ranked(NamedTuple):
+    """`behind` is the distance from the best log evidence. `probability` assumes equal prior odds.
+
+    `runs` holds the independent estimates. A model whose filters all died has none, and `method` says why.
+    """
+
+    name: str
+    log_evidence: float
+    error: float
+    behind: float
+    probability: float
+    method: str
+    runs: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The models, best first. Print it for a table and a verdict."""
+
+    ranking: tuple[Ranked, ...]
+    steps: int
+
+    @property
+    def best(self) -> str:
+        return self.ranking[0].name
+
+    def _unresolved(self) -> list[str]:
+        """The rivals whose distance from the best could be Monte Carlo error."""
+        first, *rivals = self.ranking
+        return [each.name for each in rivals if each.behind < 2 * math.hypot(first.error, each.error)]
+
+    @property
+    def decisive(self) -> bool:
+        return not self._unresolved() and _CLEAR <= self.ranking[1].behind < math.inf
+
+    @property
+    def verdict(self) -> str:
+        second = self.ranking[1]
+        if unresolved := self._unresolved():
+            return (
+                f"{self.best} leads, but its lead over {', '.join(unresolved)} is within the Monte Carlo error. "
+                "Use more particles, runs or sweeps."
+            )
+        if not second.runs:
+            return f"Only {self.best} could be run, so nothing was compared."
+        if not self.decisive:
+            return f"{self.best} leads {second.name} by only {second.behind:.1f}: these data barely tell them apart."
+        return f"{self.best} fits best, by {second.behind:.1f} in log evidence over {self.steps} steps."
+
+    def to_dict(self) -> dict[str, Any]:
+        facts = {name: getattr(self, name) for name in ("best", "decisive", "verdict", "steps")}
+        return facts | {"ranking": [each._asdict() for each in self.ranking]}
+
+    def __str__(self) -> str:
+        width = max(len("model"), *(len(each.name) for each in self.ranking))
+        lines = [f"{'model':{width}}  log evidence    error    behind  probability"]
+        for name, log_evidence, error, behind, probability, method, runs in self.ranking:
+            figures = f"{log_evidence:12.1f}  {error:7.1f}  {behind:8.1f}  {probability:11.3f}"
+            lines.append(f"{name:{width}}  {figures if runs else method}")
+        return "\n".join([*lines, "", self.verdict])
+
+    __repr__ = __str__
+
+
+def _named(models: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
+    from ppl_bss.models import load
+
+    if isinstance(models, str) or len(models) < 2:
+        raise ValueError("Give at least two models to compare.")
+    if not isinstance(models, Mapping):
+        names = [
+            str(each) if isinstance(each, str | os.PathLike) else f"model {k + 1}"
+            for k, each in enumerate(models)
+        ]
+        if len(set(names)) < len(names):
+            raise ValueError("The same model is given twice.")
+        models = dict(zip(names, models, strict=True))
+    declared = str | os.PathLike | Mapping
+    return {str(name): load(each) if isinstance(each, declared) else each for name, each in models.items()}
+
+
+def compare(
+    y: Any,
+    models: Mapping[str, Any] | Sequence[Any],
+    *covariates: Any,
+    particles: int = 1000,
+    runs: int = 8,
+    sweeps: int = 1200,
+    seed: int = 0,
+    max_plate_nesting: int = 0,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Comparison:
+    """Estimates log p(y) under each model, with its Monte Carlo error, and ranks the models.
+
+    Args:
+        y: Time first, in the units that the models' variances state. NaN means missing.
+        models: Pyro state-space models, names, TOML paths or tables; as a dictionary to name them.
+        covariates: Given to every model's `step` after `y`.
+        particles: In each filter.
+        runs: Independent estimates for each model, from which the error comes.
+        sweeps: Of the Gibbs sampler that starts the filters when they disagree; 0 for plain filters only.
+        progress: Called with a model's name, the number of models done, and their total.
+    """
+    from pyro.infer.smcfilter import SMCFailed
+
+    from ppl_bss.diagnostics.evidence import Evidence, estimate
+    from ppl_bss.inference.settings import check_count
+
+    named, found = _named(models), dict[str, Evidence]()
+    check_count("runs", runs, 2)
+    check_count("sweeps, unless 0,", sweeps or 30, 30)
+    options = {"particles": particles, "runs": runs, "sweeps": sweeps, "seed": seed}
+    for name, model in named.items():
+        if progress:
+            progress(name, len(found), len(named))
+        try:
+            found[name] = estimate(model, y, covariates, max_plate_nesting=max_plate_nesting, **options)
+        except SMCFailed as error:
+            found[name] = Evidence(-math.inf, math.nan, (), f"failed: {error}")
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
+    if not any(each.runs for each in found.values()):
+        raise ValueError(
+            "No model could be run. " + " ".join(f"{name} {each.method}" for name, each in found.items())
+        )
+    behind = max(each.log_evidence for each in found.values()) - np.array(
+        [each[0] for each in found.values()]
+    )
+    odds = np.exp(-behind)
+    ranking = [
+        Ranked(name, each.log_evidence, each.error, float(gap), float(share), each.method, each.runs)
+        for (name, each), gap, share in zip(found.items(), behind, odds / odds.sum(), strict=True)
+    ]
+    return Comparison(tuple(sorted(ranking, key=lambda each: each.behind)), len(y))
