@@ -48,7 +48,7 @@ class SweepMove(Move):
         accepts, tries = list[Node](), list[Node]()
         for updated in (True, False):
             if group := [name for name in names if (name in gaussian) == updated]:
-                lookahead = Lookahead(stepper, start, group, slots) if updated else None
+                lookahead = Lookahead(stepper, start, group, slots, banded=True) if updated else None
                 rows, slots, outcomes = _sweep(stepper, start, slots, group, lookahead)
                 accepts += outcomes
                 tries += [slot.filled for slot in slots]

@@ -37,11 +37,16 @@ class _Whitening(Belief):
     equations: tuple[Equation, ...] = ()
     quadratic = True
 
-    def _update(self, form: Form, precision: Node, innovation: Node) -> Node:
-        graph, terms = self.graph, [(ONE, with_slopes(ZERO, slopes_of(form)))]
-        for gain, update, earlier in zip(self._gains(form), self._updates, self.equations, strict=True):
+    def slopes(self, value: Value) -> dict[int, Node]:
+        """The slopes of the value's mean, given the updates so far."""
+        graph, terms = self.graph, [(ONE, with_slopes(ZERO, slopes_of(value)))]
+        gains = self._gains(value) if isinstance(value, Form) else []
+        for gain, update, earlier in zip(gains, self._updates, self.equations, strict=False):
             terms.append((graph.mul(gain, update.minus_precision), with_slopes(ZERO, earlier.slopes)))
-        self.equations += (Equation(slopes_of(combine(graph, terms)), innovation, precision),)
+        return slopes_of(combine(graph, terms))
+
+    def _update(self, form: Form, precision: Node, innovation: Node) -> Node:
+        self.equations += (Equation(self.slopes(form), innovation, precision),)
         return super()._update(form, precision, innovation)
 
     def _log_density(self, variance: Node, innovation: Node, pull: Node) -> Node:
@@ -87,18 +92,20 @@ class Expansion(Replay):
     def known(self, nodes: Collection[Node]) -> list[Node]:
         return list(map(self.belief.mean, self.evaluate(nodes)))
 
-    def predicted(self, layout: Layout) -> list[Value]:
-        """The outgoing state, in which integrated-out values have learned nothing from this step."""
+    def state_after(self, layout: Layout, *, learning: bool) -> list[Value]:
+        """The outgoing state. Without `learning`, integrated-out values take nothing from this step."""
+        belief = self.belief if learning else self._uninformed
         rows: list[Value] = [ZERO] * (layout.zero_row + 1)
         state = sorted({row for entry in layout.state_entries for row in entry.rows})
         values = dict(
             zip(state, self.evaluate([self._carry.cells[row].source for row in state]), strict=True)
         )
         for row, value in values.items():
-            rows[row] = with_slopes(as_form(value).offset, slopes_of(value))
+            rows[row] = with_slopes(belief.mean(value), belief.slopes(value))
         for (row, other), place in layout.covariance_rows.items():
             if row in values and other in values:
-                rows[place] = self._uninformed.covariance(values[row], values[other])
+                pair = values[row], values[other]
+                rows[place] = belief.variance(pair[0]) if row == other else belief.covariance(*pair)
         return rows
 
     def _compute(self, node: Node) -> Value:

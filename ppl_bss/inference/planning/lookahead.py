@@ -1,9 +1,8 @@
 """A Gaussian approximation to some sampled sites over several steps, given those steps' observations.
 
-Each step is expanded about the mean given the earlier ones, as in an extended Kalman filter. Integrated-out
-values keep the means that the first step's particle predicts for them, and their uncertainty counts as
-noise that is independent from step to step. So the equations are banded, and the cost is linear in the
-number of steps. The sites' present values play no part, which makes this an independence proposal.
+Each step is expanded about the mean given the earlier ones, as in an extended Kalman filter, and the
+integrated-out values are then integrated out of that linear model. For a model that is linear already, the
+approximation is exact. The sites' present values play no part, which makes this an independence proposal.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -23,11 +22,18 @@ class Lookahead:
     """`triangle` is the law of the sites in `names` over the slots that were added.
 
     A sampled site that a slot lacks is drawn, and `drawn_density` is the log density of those draws whose
-    law is not the model's own.
+    law is not the model's own. If `banded`, integrated-out values learn nothing along the way, and their
+    uncertainty counts as white noise. That is rougher, but its cost is linear in the number of slots.
     """
 
     def __init__(
-        self, stepper: Stepper, rows: Sequence[Node], names: Collection[str], slots: Sequence[Slot]
+        self,
+        stepper: Stepper,
+        rows: Sequence[Node],
+        names: Collection[str],
+        slots: Sequence[Slot],
+        *,
+        banded: bool = False,
     ) -> None:
         self.stepper, self.graph, self.names = stepper, stepper.graph, names
         self.triangle, self.drawn_density = Triangle(stepper.graph), ZERO
@@ -35,6 +41,7 @@ class Lookahead:
         self.unknowns: list[dict[str, range]] = []
         self._rows: list[Value] = list(rows)
         self._points: dict[int, Node] = {}
+        self._banded = banded
         for slot in slots:
             self.add(slot)
 
@@ -56,7 +63,7 @@ class Lookahead:
             at_points = graph.dot((slope, self._points[index]) for index, slope in slopes.items())
             self.triangle.add(Equation(slopes, graph.add(innovation, at_points), weight))
         self.slots.append(slot._replace(values=values))
-        self._recentre(expansion.predicted(self.stepper.layout), slot.filled)
+        self._recentre(expansion.state_after(self.stepper.layout, learning=not self._banded), slot.filled)
 
     def _introduce(self, expansion: Expansion, site: Site, filled: Node) -> None:
         graph, first, values = self.graph, len(self._points), []
