@@ -2,9 +2,8 @@
 
 Particles that carry a site can run away from it, for instance along the unstable inverse of a channel. Size
 alone does not show that, since a trend or a random walk grows too, and nor does a poor fit, which may be the
-model's. So a step counts as surprising if its observations were predicted clearly worse than before, and
-worse than their mere range predicts them. A filter is lost once, in an unbroken run of surprising steps, its
-fit has gone on worsening and its heaviest particle has outgrown both its own past and the data.
+model's. So a filter is lost when both last together: in an unbroken run of steps that it predicts clearly
+worse than it once did, its heaviest particle grows far faster than the data, and than any quadratic trend.
 """
 
 from dataclasses import dataclass, fields
@@ -21,8 +20,11 @@ from ppl_bss.inference.readout import Readout
 
 Array = NDArray[np.float64]
 
-# In nats for each observed number, and as a factor.
-_MARGIN, _GROWTH = 2.0, 10.0
+# A step is surprising if it is this much worse than the best so far, in nats for each observed number.
+_MARGIN = 0.7
+_SHORTEST_RUN = 8
+# The excess growth that is too much, for values that have overtaken the data and for any values.
+_GROWTH, _GROSS_GROWTH = 5.0, 500.0
 
 
 class LostTrack(SMCFailed):
@@ -35,13 +37,12 @@ class LostTrack(SMCFailed):
 
 @dataclass
 class Watch:
-    """Each field is (filters,). The last four describe the run of surprising steps, if one is going on."""
+    """Each field is (filters,). The last three describe the run of surprising steps, if one is going on."""
 
     data_range: Array
     least_surprise: Array
     extent: Array
     length: Array
-    first_surprise: Array
     earlier_extent: Array
     earlier_range: Array
 
@@ -59,7 +60,9 @@ class Watch:
         if not plan.watched_rows:
             return
         observed = data.numpy(force=True)[..., _observed_columns(plan)]
-        lost = self.follow(observed, record.log_evidence.numpy(force=True), record.extent.numpy(force=True))
+        lost = self.follow(
+            observed, record.log_evidence.numpy(force=True), record.extent.numpy(force=True), start
+        )
         if lost:
             member, shown, began = lost
             rows = list(plan.watched_rows)
@@ -67,14 +70,16 @@ class Watch:
             site, which = plan.watched_rows[rows[int(sizes.argmax())]], f" {member}" * (data.shape[1] > 1)
             raise LostTrack(
                 f"The filter{which} lost track of {site!r} at step {start + began}. From there on it "
-                f"predicted the observations ever worse, and by step {start + shown} its values had run away "
+                f"predicted the observations badly, and by step {start + shown} its values had run away "
                 f"to {float(record.extent[shown, member]):.3g}. Try BlockGuide, more particles, or "
                 f"integrate={site!r}. check_track=False turns this check off.",
                 start + began,
                 site,
             )
 
-    def follow(self, observed: Array, log_evidence: Array, extent: Array) -> tuple[int, int, int] | None:
+    def follow(
+        self, observed: Array, log_evidence: Array, extent: Array, start: int
+    ) -> tuple[int, int, int] | None:
         """Takes in (steps, filters, numbers) observations and two (steps, filters) records.
 
         If a filter is lost, returns it, the step that showed it, and the step at which its run began.
@@ -86,7 +91,7 @@ class Watch:
         with np.errstate(divide="ignore", invalid="ignore"):
             surprise = np.where(count > 0, -log_evidence / count, np.nan)
             least = _running(np.fmin, self.least_surprise, surprise)
-            surprising = surprise > np.maximum(np.log(2 * ranges[1:]), least[1:] + _MARGIN)
+            surprising = surprise > least[1:] + _MARGIN
         self.data_range, self.extent, self.least_surprise = ranges[-1], extents[-1], least[-1]
         if not self.length.any() and not surprising.any():
             return None
@@ -100,15 +105,15 @@ class Watch:
         running = latest(count > 0, self.length > 0, surprising).astype(bool)  # a gap does not end a run
         begins = running & ~np.vstack([self.length > 0, running[:-1]])
         began = latest(begins, -self.length, steps)
-        first = latest(begins, self.first_surprise, surprise)
         earlier_extent = latest(begins, self.earlier_extent, extents[:-1])
         earlier_range = latest(begins, self.earlier_range, ranges[:-1])
         self.length = np.where(running[-1], len(count) - began[-1], 0.0)
-        self.first_surprise, self.earlier_extent, self.earlier_range = (
-            each[-1] for each in (first, earlier_extent, earlier_range)
-        )
-        outgrown = extent * earlier_range > _GROWTH * earlier_extent * ranges[1:]
-        lost = surprising & outgrown & (earlier_extent > 0) & (surprise > first + _MARGIN)
+        self.earlier_extent, self.earlier_range = earlier_extent[-1], earlier_range[-1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            trend = ((start + steps + 1) / (start + began)) ** 2
+            growth = extent / earlier_extent / np.maximum(ranges[1:] / earlier_range, trend)
+        outgrown = (growth > np.where(extent > ranges[1:], _GROWTH, _GROSS_GROWTH)) & (earlier_extent > 0)
+        lost = surprising & outgrown & (steps - began + 1 >= _SHORTEST_RUN)
         for step, member in np.argwhere(lost)[:1].tolist():
             return member, step, int(began[step, member])
         return None
