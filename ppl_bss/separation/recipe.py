@@ -34,7 +34,7 @@ class Recipe(Methods):
 
     description: str = ""
     particles: PositiveInt = 4
-    lag: NonNegativeInt = 24
+    lag: NonNegativeInt = 14
     chains: PositiveInt = 1
     passes: PositiveInt = 1
     predictions: bool = True

@@ -60,17 +60,23 @@ class TimeSeparator:
 
     def __post_init__(self) -> None:
         self.recipe = Recipe.model_validate(self.plan["recipe"])
-        self.smc = self._engine(self.recipe)
+        model = engine.with_images(models.load(self.plan["model"]), self.plan["reference"])
+        self.smc = engine.build(model.given(*CENTRES), self.recipe, self.plan["seed"], self.plan["backend"])
         self.smc.init()
-
-    def _engine(self, recipe: Recipe) -> SMC:
-        model = engine.with_images(models.load(self.plan["model"]), self.plan["reference"]).given(*CENTRES)
-        return engine.build(model, recipe, self.plan["seed"], self.plan["backend"])
 
     @cached_property
     def _rehearsal(self) -> SMC:
-        return self._engine(
-            self.recipe.model_copy(update={"particles": 4, "chains": 1, "predictions": False})
+        """The model held at its centres. That is linear and Gaussian, so one particle is exact."""
+        model = models.load(self.plan["model"]).given("a", "source_var", "h", "noise_var")
+        return SMC(
+            model,
+            num_particles=1,
+            lag={"s": self.recipe.lag},
+            moments="s",
+            draws=0,
+            integrate="s",
+            seed=self.plan["seed"],
+            backend=self.plan["backend"],
         )
 
     @property
@@ -103,6 +109,7 @@ class TimeSeparator:
                 "working_rate": self.plan["rate"],
                 "level": float(level),
                 "model_spec": self.plan["model"],
+                "recipe": self.plan["recipe"],
                 "sensor_levels": self.scales.tolist(),
                 "backend": self.plan.get("backend_used", self.plan["backend"]),
             }
@@ -203,9 +210,9 @@ class TimeSeparator:
     def _recentred(self, y: np.ndarray, first: Centres) -> Centres:
         current = first
         for _ in range(self.recipe.passes - 1):
-            self._rehearsal.init()
-            pieces = engine.feed(self._rehearsal, y, current.covariates, 0), self._rehearsal.flush()
-            dry = Estimate.join([engine.read(piece, len(self.energy.T), 1.0) for piece in pieces]).dry
+            held = {name.removesuffix("_centre"): values for name, values in current.covariates.items()}
+            smoothed = self._rehearsal.run(y, *(held[name] for name in self._rehearsal.model.covariates))
+            dry = smoothed.mean("s").numpy(force=True)
             current = current.following(dry, first)
         return current
 
@@ -269,6 +276,8 @@ def start(
     shift = -(-offset // knot)
     tracker.first, tracker.losses = tracker.first + shift, [knot + shift for knot in tracker.losses]
     _, sensors, sources, taps = tracker.path.shape
+    if options.lag is None:  # a sample is not fully heard until it has left the filters
+        recipe = recipe.model_copy(update={"lag": max(recipe.lag, taps + 2)})
     sizes = {
         "num_sources": sources,
         "num_sensors": sensors,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from ppl_bss._alignment import agreement_db
@@ -19,13 +21,21 @@ def rivalry(search: Search) -> list[str]:
     if best.channel.shape[2] == 1:
         return []
 
-    def images(channel: np.ndarray) -> np.ndarray:
+    def explanation(channel: np.ndarray) -> tuple[np.ndarray, float]:
         steering = steering_of(channel, frames, len(frames))
-        return (steering * variances.settle(frames, steering).mean).swapaxes(0, 1)
+        sources = variances.settle(frames, steering)
+        return (steering * sources.mean).swapaxes(0, 1), variances.score(frames, sources)
 
-    ours, least = images(best.channel), merit(frames, best) - 50 - 0.001 * frames.total_power.size
-    rivals = [channel for value, channel in search.history if value > least]
-    if any(agreement_db(ours, images(channel)) < 6 for channel in rivals):
+    (ours, score), margin = explanation(best.channel), 50 + 0.001 * frames.total_power.size
+    rivals = (channel for value, channel in search.history if value > merit(frames, best) - margin)
+    # Steady Gaussian sources fit as well when turned into each other, which no start need have tried.
+    loud = best.channel * np.sqrt(power(best.sources.mean).mean((1, 2)))[:, None]
+    scores = []
+    for a, b in combinations(range(loud.shape[2]), 2):
+        channel = loud.copy()
+        channel[:, :, a], channel[:, :, b] = loud[:, :, a] + loud[:, :, b], loud[:, :, a] - loud[:, :, b]
+        scores.append(explanation(channel)[1])
+    if max(scores) > score - margin or any(agreement_db(ours, explanation(each)[0]) < 6 for each in rivals):
         return [FAILED + "quite different sources explain the recording about equally well"]
     return []
 
@@ -45,19 +55,21 @@ def misfit(frames: Frames, sources: SourcePosterior) -> list[str]:
             FAILED + f"{share:.0%} of the recording is neither a source nor sensor noise. "
             "It may hold more sources, or echoes longer than the filters"
         ]
-    if count > 1 and kinship(frames, sources) > 0.5:
+    akin = np.flatnonzero(kinship(frames, sources) > 0.5) + 1
+    if len(akin):
         return [
-            FAILED + "two outputs rise and fall together. There may be fewer or more sources than "
-            "asked for, or echoes longer than the filters"
+            (FAILED if len(akin) == count else "")
+            + f"outputs {', '.join(map(str, akin))} rise and fall together. They may be parts of one source, "
+            "or hold a further source or long echoes"
         ]
     return []
 
 
-def kinship(frames: Frames, sources: SourcePosterior) -> float:
-    """The largest correlation between two sources of the fine pattern of their log power."""
+def kinship(frames: Frames, sources: SourcePosterior) -> np.ndarray:
+    """Each source's largest correlation with another, in the fine pattern of their log power."""
     level = np.log(smooth(power(sources.mean), 2) + np.float32(frames.noise))
     pattern = level - smooth(level, 8, 0)
     pattern -= pattern.mean(-1, keepdims=True)
     pattern = pattern.reshape(len(pattern), -1)
     pattern /= np.sqrt(power(pattern).sum(1, keepdims=True) + 1e-20)
-    return float(np.triu(pattern @ pattern.T, 1).max())
+    return (pattern @ pattern.T - np.eye(len(pattern))).max(1)
