@@ -20,10 +20,10 @@ from ppl_bss.models.synthetic_speech import synthetic_speech
 
 def main():
     folder = Path(tempfile.mkdtemp(prefix="batch-"))
-    files = [folder / f"take{seed}.wav" for seed in range(3)]
+    files = [folder / f"take{seed}.wav" for seed in range(2)]
     for seed, path in enumerate(files):
         generator = np.random.default_rng(seed)
-        mixture = synthetic_speech(6000, 2, seed=seed) @ generator.normal(size=(2, 3))
+        mixture = synthetic_speech(3000, 2, seed=seed) @ generator.normal(size=(2, 3))
         write_audio(path, 0.03 * (mixture + 0.1 * generator.normal(size=mixture.shape)), 8000)
 
     loopback = {

@@ -35,7 +35,6 @@ class Executor:
     """Runs the work in this process, one item after another."""
 
     shares_disk = True
-    in_process = True
 
     def outcomes(
         self, function: Callable[[Item], Value], items: Iterable[Item]
@@ -83,8 +82,6 @@ class ProcessExecutor(Executor):
 
     Each process is a pool of its own, because a shared pool fails every item when one worker dies.
     """
-
-    in_process = False
 
     def __init__(self, jobs: int) -> None:
         self._threads = max(1, (os.cpu_count() or 1) // jobs)
@@ -143,7 +140,6 @@ class DaskExecutor(Executor):
     """Runs the work on a Dask cluster, which repeats the items of a worker that dies."""
 
     shares_disk = False
-    in_process = False
 
     def __init__(self, address: str) -> None:
         try:

@@ -160,6 +160,8 @@ def separate(
         for group, folder in zip(groups, output_folders(inputs, output) if many else [output], strict=True)
     ]
     work[0].check_options()
+    if jobs > 1 and not many:
+        say("warning: --jobs shares out inputs, and there is only one; its chains run on threads")
     try:
         summaries = _run_many(work, jobs, scheduler) if many or scheduler else [_run_one(work[0])]
     except (KeyboardInterrupt, OSError):

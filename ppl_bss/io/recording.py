@@ -130,7 +130,7 @@ class Spool:
     """
 
     def __init__(self, width: int, path: Path | None = None, rows: int = 0) -> None:
-        self._width, self._rows = width, rows
+        self._width, self._rows, self._place = width, rows, str(path or tempfile.gettempdir())
         self._file = path.open("a+b", 0) if path else tempfile.TemporaryFile("a+b", 0)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
         if self._file.seek(0, os.SEEK_END) < 8 * width * rows:
@@ -147,8 +147,12 @@ class Spool:
     def append(self, rows: np.ndarray) -> None:
         """Adds `rows`, (count, width)."""
         remaining = memoryview(np.asarray(rows, np.float64).reshape(len(rows), self._width).tobytes())
-        while remaining:
-            remaining = remaining[self._file.write(remaining) :]
+        try:
+            while remaining:
+                remaining = remaining[self._file.write(remaining) :]
+        except OSError as error:
+            error.filename = self._place
+            raise
         self._rows += len(rows)
 
     def sync(self) -> None:

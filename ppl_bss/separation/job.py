@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ppl_bss import _config
-from ppl_bss._errors import InputError
+from ppl_bss._errors import InputError, describe
 from ppl_bss.io import ReadOptions, Recording, open_recording
 from ppl_bss.io.recording import Spool
 from ppl_bss.separation import recipe
@@ -210,7 +210,15 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
         rate=recording.rate,
     )
     title = ", ".join(path.name for path in job.inputs)
-    verdict = write_diagnostics(folder, opening, recording, signal, title=title, command=job.command)
+    try:
+        verdict = write_diagnostics(folder, opening, recording, signal, title=title, command=job.command)
+    except OSError:
+        raise
+    except Exception as error:  # It would fail again on --resume, and the sources would never be delivered.
+        warnings.append(f"the posterior and the report could not be made: {describe(error)}")
+        verdict = {"status": "warn", "headline": "This run could not be checked."}
+        for name in ("posterior.nc", "report.html"):
+            (folder / name).unlink(missing_ok=True)
     return {
         "read": recording.description,
         "samples": len(recording),

@@ -1,10 +1,7 @@
 """The sizes that separation accepts. Anything larger is refused before it is allocated."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 from ppl_bss._errors import InputError
+from ppl_bss._memory import memory_limit
 
 MIN_SAMPLES = 64
 MAX_SENSORS = 32
@@ -24,16 +21,6 @@ def check_sensors(sensors: int) -> None:
         raise InputError(
             f"{sensors} channels are over the limit of {MAX_SENSORS}: choose some with --channels"
         )
-
-
-def memory_limit() -> int:
-    """Bytes of memory in this machine, or in its container if that is less."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16 * 2**30)
 
 
 def check_limits(

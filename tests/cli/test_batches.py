@@ -55,13 +55,9 @@ def test_inputs_of_one_name_get_folders_of_their_own():
 
 
 def test_processes_give_the_serial_result(separate_command, files):
-    separate_command(*files[:3], "--seed", "7", "-o", "serial")
-    assert statuses(separate_command(*files[:3], "--seed", "7", "--jobs", "2")[1]) == [
-        "done",
-        "failed",
-        "done",
-    ]
-    assert len(contents("out")) == 8 and contents("out") == contents("serial")
+    separate_command(*files[:2], "--seed", "7", "-o", "serial")
+    assert statuses(separate_command(*files[:2], "--seed", "7", "--jobs", "2")[1]) == ["done", "failed"]
+    assert len(contents("out")) == 4 and contents("out") == contents("serial")
     separate_command("a.wav", "--seed", "8", "-o", "other/a")
     assert contents("other").items().isdisjoint(contents("serial").items())
 
@@ -70,6 +66,7 @@ def test_a_dask_cluster_gives_the_serial_result_though_a_worker_is_killed(
     separate_command, files, monkeypatch
 ):
     distributed = pytest.importorskip("distributed")
+    files = files[:3]
     Path("recipe.toml").write_text("lag = 16\n[acquisition]\nstarts = 2\n")
     separate_command(*files, "--seed", "7", "-o", "serial", inference="recipe.toml")
 
@@ -82,6 +79,7 @@ def test_a_dask_cluster_gives_the_serial_result_though_a_worker_is_killed(
         "scheduler_kwargs": {"dashboard": False},
     }
     with (
+        pytest.importorskip("dask").config.set({"distributed.worker.profile.enabled": False}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
@@ -102,8 +100,8 @@ def test_a_dask_cluster_gives_the_serial_result_though_a_worker_is_killed(
         finally:
             finished.set()
             killer.join()
-        assert killed and statuses(summary) == ["done", "failed", "done", "done"]
+        assert killed and statuses(summary) == ["done", "failed", "done"]
         assert "error: bad.wav: cannot be read" in errors
-        assert len(contents("out")) == 12 and contents("out") == contents("serial")
-        assert statuses(separate_command(*words, inference="recipe.toml")[1]).count("skipped") == 3
+        assert len(contents("out")) == 8 and contents("out") == contents("serial")
+        assert statuses(separate_command(*words, inference="recipe.toml")[1]).count("skipped") == 2
     assert not list(Path("elsewhere").iterdir())

@@ -158,6 +158,14 @@ def test_results_are_replaced_only_with_force_and_the_input_never(separate_comma
         assert "another run" in separate_command("mix.wav", "--force", inference="ekf")[2]
 
 
+def test_the_sources_survive_a_report_that_fails(separate_command, mixture, monkeypatch):
+    monkeypatch.setattr("ppl_bss.diagnostics.write_report", lambda *_, **__: 1 / 0)
+    write_audio("mix.wav", mixture()[0], RATE)
+    _, summary, errors = separate_command("mix.wav", inference="ekf")
+    assert "report could not be made: ZeroDivisionError" in errors
+    assert summary["files"] == ["dry_1.wav", "dry_2.wav", "source_1.wav", "source_2.wav"]
+
+
 def test_the_demo_separates_and_score_agrees_with_it(tmp_path, capsys):
     demo = ["demo", "-o", str(tmp_path), "--seconds", "1", "--inference", "fast", "--json"]
     (tmp_path / "source_1.wav").touch()
