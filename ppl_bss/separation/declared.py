@@ -82,11 +82,8 @@ class DeclaredSeparator:
         self.parts, model = Parts.of(self.model), self.model
         self.recipe = Recipe.model_validate(self.plan["recipe"])
         if self.parts and self.recipe.names_methods:
-            start = {"h0": self.carried["h"].reshape(model.channel.coefficients.shape)}
-            model, self.parts = (
-                model.starting_from(start, self.carried["h_var"].reshape(start["h0"].shape) ** 0.5),
-                None,
-            )
+            mean, variance = (self.carried[key].reshape(np.shape(self.channel)) for key in ("h", "h_var"))
+            model, self.parts = model.starting_from({"h0": mean}, np.sqrt(variance)), None
         elif self.parts:
             model = _centred(model, self.parts)
         if isinstance(model, SourceChannelModel):
@@ -247,6 +244,8 @@ def start(
         channel = paths.h[:, 0].reshape(len(scales), sources, -1) / scales[:, None, None]
         noise = float(np.sqrt(paths.noise_var[reference]) / scales[reference])
         notes |= {"taps": channel.shape[2], "ar_order": model.source.order, "noise": noise}
+        if options.lag is None and not recipe.names_methods:
+            recipe = recipe.reaching(channel.shape[2])
     plan = {"recipe": recipe.model_dump(), "draw_every": -(-length // engine.KEPT_STEPS), "notes": notes}
     plan |= {name: getattr(options, name) for name in ("reference", "seed", "backend")}
     return DeclaredSeparator(

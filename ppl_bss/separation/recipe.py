@@ -45,6 +45,10 @@ class Recipe(Methods):
     room: RoomSpec = RoomSpec()
     demixer: DemixerSpec | None = None
 
+    def reaching(self, taps: int) -> Recipe:
+        """This recipe with a lag that outlasts the filters, since a sample is not fully heard before."""
+        return self.model_copy(update={"lag": max(self.lag, taps + 2)})
+
     @property
     def names_methods(self) -> bool:
         """Whether the recipe chooses its own guide, moves, variances or refinement."""

@@ -276,8 +276,7 @@ def start(
     shift = -(-offset // knot)
     tracker.first, tracker.losses = tracker.first + shift, [knot + shift for knot in tracker.losses]
     _, sensors, sources, taps = tracker.path.shape
-    if options.lag is None:  # a sample is not fully heard until it has left the filters
-        recipe = recipe.model_copy(update={"lag": max(recipe.lag, taps + 2)})
+    recipe = recipe.reaching(taps) if options.lag is None else recipe
     sizes = {
         "num_sources": sources,
         "num_sensors": sensors,

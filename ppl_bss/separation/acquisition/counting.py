@@ -7,18 +7,24 @@ from scipy.ndimage import binary_dilation
 from scipy.special import gammaincinv
 
 from ppl_bss.separation.acquisition.gaps import bridge
+from ppl_bss.separation.acquisition.spectra import power, smooth
 from ppl_bss.separation.acquisition.whittle import Frames
 
 _QUIET = 0.15
 """The share of a band's cells that are taken to hold little but noise."""
 
 
+def _trusted(frames: Frames) -> np.ndarray:
+    """The spectra without the two real bins, and without the frames that lack many samples."""
+    if frames.trust is None:
+        return frames.spectra[:, 1:-1]
+    trust = frames.trust.min(0)[0]
+    return frames.spectra[:, 1:-1, trust >= min(0.9, np.quantile(trust, 0.9))]
+
+
 def _cell_covariances(frames: Frames, height: int, width: int) -> tuple[np.ndarray, int]:
     """Covariances (bands, stretches, sensors, sensors) of cells of bins and frames, and a cell's size."""
-    spectra = frames.spectra[:, 1:-1]
-    if frames.trust is not None:
-        trust = frames.trust.min(0)[0]
-        spectra = spectra[..., trust >= min(0.9, np.quantile(trust, 0.9))]
+    spectra = _trusted(frames)
     sensors, bins, length = spectra.shape
     height = min(height, bins)
     width = min(width, length)
@@ -74,7 +80,10 @@ def noise_floors(frames: Frames) -> np.ndarray:
     # A band that a codec or a resampler emptied says nothing of the noise in the others.
     relative = (floors / level).mean(1)
     occupied = relative > 0.02 * np.median(relative)
-    return np.maximum(np.quantile(floors[occupied], 0.25, axis=0), 1e-7 * level)
+    floors = np.quantile(floors[occupied], 0.25, axis=0)
+    # Pauses shorter than a cell, as between heartbeats, show only in a sensor's own power.
+    brief = np.median(np.quantile(smooth(power(_trusted(frames)), 2), 0.1, axis=2), axis=1) / 0.5
+    return np.maximum(np.where(brief < floors / 4, brief, floors), 1e-7 * level)
 
 
 def count_sources(frames: Frames) -> int:
