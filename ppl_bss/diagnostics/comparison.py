@@ -52,13 +52,13 @@ class Comparison:
         second = self.ranking[1]
         if unresolved := self._unresolved():
             return (
-                f"{self.best} leads, but its lead over {', '.join(unresolved)} is within the Monte Carlo error. "
+                f"{self.best} leads, but its lead over {', '.join(unresolved)} is within the errors. "
                 "Use more particles, runs or sweeps."
             )
         if not second.runs:
             return f"Only {self.best} could be run, so nothing was compared."
         if not self.decisive:
-            return f"{self.best} leads {second.name} by only {second.behind:.1f}: these data barely tell them apart."
+            return f"{self.best} leads {second.name} by only {second.behind:.1f}, which is weak evidence."
         return f"{self.best} fits best, by {second.behind:.1f} in log evidence over {self.steps} steps."
 
     def to_dict(self) -> dict[str, Any]:

@@ -2,41 +2,43 @@
 
 A particle filter's estimate is unbiased for p(y), but where coefficients are static or drift slowly the
 particles settle on their first guess, and the estimate is nearly always hundreds of nats too low. So when
-independent filters disagree, the sites of `init`, here called x, are first found by Gibbs sampling. With q a
-Gaussian fitted to those draws, and Z_q the evidence of the model whose prior p(x) is replaced by q(x),
+independent filters disagree, Gibbs sampling first finds the sites of `init`, here called x, and a Gaussian
+q(x) is fitted to its draws. Then there are two ways on.
+
+If the engine can integrate out all else given x, q is the proposal of an importance sampler, and is adapted.
+For any model, with Z_q the evidence under the prior q in place of p,
 
     p(y) = Z_q / E[q(x) / p(x) | y].
 
-A filter estimates Z_q well, since it starts where it belongs, and the draws give the expectation.
+A filter estimates Z_q well, since it starts where it belongs, and the Gibbs draws give the expectation.
 """
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import torch
 from pyro.infer.smcfilter import SMCFailed
-from pyro.poutine.util import prune_subsample_sites
 from scipy.special import logsumexp
 from torch import Tensor
-from torch.distributions import biject_to
 
-from ppl_bss.inference import SMC, KalmanGuide, Refined, refine
+from ppl_bss.diagnostics.starts import Gaussian, Started
+from ppl_bss.inference import SMC, KalmanGuide, refine
 from ppl_bss.inference.arguments import as_tensor
 
-_AGREED = 0.5
-"""Filters whose log evidences have a smaller standard deviation need no better start."""
+_AGREED = 0.3
+"""Estimates with a smaller standard deviation need no more work."""
 
-_DRAWS = 400
-_PINNED = 1e-6
-"""A site whose draws spread less than this is known."""
+_DRAWS, _ROUNDS = 400, 12
+_LEAST_SHARE, _GOOD_SHARE = 0.15, 0.25
+"""Effective shares of the draws: weights are tempered up to the first, and adaptation ends at the second."""
 
-Laws = dict[str, tuple[Tensor, Tensor]]
+_WIDENING = 1.1
 
 
 class Evidence(NamedTuple):
@@ -57,77 +59,70 @@ class Evidence(NamedTuple):
         return cls(float(logsumexp(values) - math.log(len(values))), error, tuple(runs.tolist()), method)
 
 
-class _Supplying(pyro.poutine.messenger.Messenger):
-    """Makes the named sites deterministic: their unconstrained values, mapped to their supports."""
-
-    def __init__(self, free: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.free = free
-
-    def _pyro_sample(self, msg: dict[str, Any]) -> None:
-        if msg["name"] in self.free:
-            value = biject_to(msg["fn"].support)(self.free[msg["name"]])
-            point = dist.Delta(value, event_dim=msg["fn"].event_dim).mask(False)
-            msg.update(fn=point, value=value, is_observed=True, infer={"_deterministic": True})
+def _share(log_weights: Tensor) -> Tensor:
+    """The effective share of the draws, which are on the first axis."""
+    return 1 / (len(log_weights) * log_weights.softmax(0).square().sum(0))
 
 
-@dataclass(frozen=True, eq=False)
-class _Started:
-    """`model` with the sites of `init` that are in `shapes` drawn from one Gaussian each."""
-
-    model: Any
-    shapes: dict[str, torch.Size]
-
-    def init(self, state: Any, laws: Mapping[str, tuple[Tensor, Tensor]]) -> None:
-        """`laws` holds a mean and a Cholesky factor for each site."""
-        free = {}
-        for site, (mean, root) in laws.items():
-            value = pyro.sample(f"{site} (fitted)", dist.MultivariateNormal(mean, scale_tril=root))
-            free[site] = value.reshape(-1, *self.shapes[site])
-        with _Supplying(free):
-            self.model.init(state)
-
-    def step(self, state: Any, *arguments: Any) -> Any:
-        return self.model.step(state, *arguments)
+def _adapted(proposal: Gaussian, draws: Tensor, log_weights: Tensor) -> Gaussian:
+    """Moves the proposal towards the weighted draws, as far as they can be trusted."""
+    powers = torch.ones(log_weights.shape[1], dtype=torch.float64)
+    for _ in range(60):
+        powers = torch.where(_share(powers * log_weights) < _LEAST_SHARE, 0.7 * powers, powers)
+    weights = (powers * log_weights).softmax(0)[..., None]
+    mean = (weights * draws).sum(0)
+    # About the old mean, so that a proposal that is still travelling stays long in that direction.
+    centred = (weights.sqrt() * (draws - proposal.mean)).transpose(0, 1)
+    effective = 1 / weights.square().sum(0)[..., None]
+    trust = effective / (effective + 2 * draws.shape[-1])
+    covariance = trust * _WIDENING * centred.mT @ centred + (1 - trust) * proposal.root @ proposal.root.mT
+    return Gaussian(mean, torch.linalg.cholesky(covariance))
 
 
-def _priors(model: Any, refined: Refined, count: int, nesting: int) -> dict[str, tuple[Any, Tensor]]:
-    """The prior and the draws of each latent site of `init`, with `count` draws in place of particles."""
-    dtype = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        with torch.random.fork_rng(devices=[]), pyro.plate("particles", count, dim=-1 - nesting):
-            trace = prune_subsample_sites(pyro.poutine.trace(model.init).get_trace({}))
-            shapes = {site: trace.nodes[site]["value"].shape for site in trace.stochastic_nodes}
-            draws = {
-                site: refined.draws(site).transpose(0, 1).reshape(shape) for site, shape in shapes.items()
-            }
-            trace = pyro.poutine.trace(pyro.condition(model.init, draws)).get_trace({})
-    finally:
-        torch.set_default_dtype(dtype)
-    return {site: (trace.nodes[site]["fn"], values) for site, values in draws.items()}
+@dataclass(frozen=True)
+class _Restarts:
+    """Filters of the started model, one for each Gibbs chain. `draws` is (draws, runs, numbers)."""
+
+    model: Started
+    draws: Tensor
+    series: list[Tensor]
+    new_filter: Callable[..., SMC]
+
+    def importance_sampled(self) -> Tensor | None:
+        """None if a site other than x would have to be sampled."""
+        smc = self.new_filter(self.model, None, sample="start 0", ess_threshold=0)
+        proposal, settled = Gaussian.fit(self.draws), False
+        smc.run(*(each[:1] for each in self.series), init_args=(proposal,))
+        if self.model.others or set(_sampled(smc)) - self.model.pinned != {"start 0"}:
+            return None
+        for _ in range(_ROUNDS):
+            smc.seed += 1
+            under_proposal = smc.run(*self.series, init_args=(proposal,)).log_evidence_by_chain[0]
+            state, runs = smc.state, len(under_proposal)
+            draws = state["start"].reshape(runs, -1, self.draws.shape[-1]).transpose(0, 1)
+            log_weights = state._log_weights.reshape(runs, -1).T + under_proposal
+            log_weights += self.model.log_prior(draws) - proposal.law().log_prob(draws)
+            # The last round is chosen before it is seen, so that its estimate stays unbiased.
+            if settled:
+                break
+            settled = bool(_share(log_weights).median() > _GOOD_SHARE)
+            proposal = _adapted(proposal, draws, log_weights)
+        return log_weights.logsumexp(0)
+
+    def filtered(self, integrate: Sequence[str]) -> Tensor:
+        """Each site has a Gaussian of its own, so that the engine can sample one and integrate another."""
+        parts = self.model.split(self.draws)
+        gaussians = [Gaussian.fit(part) for part in parts]
+        log_ratios = -self.model.log_prior(self.draws)
+        for gaussian, part in zip(gaussians, parts, strict=True):
+            log_ratios += gaussian.law().log_prob(part)
+        smc = self.new_filter(self.model, KalmanGuide(), integrate=integrate)
+        under_fit = smc.run(*self.series, init_args=gaussians).log_evidence_by_chain[0]
+        return under_fit - log_ratios.logsumexp(0) + math.log(len(log_ratios))
 
 
-def _fit(model: Any, refined: Refined, draws: int, runs: int, nesting: int) -> tuple[_Started, Laws, Tensor]:
-    """The model under q, q itself for each run, and log E[q / p] for each run."""
-    laws, shapes, log_ratio = {}, {}, torch.zeros(draws, runs, dtype=torch.float64)
-    for site, (prior, value) in _priors(model, refined, draws * runs, nesting).items():
-        if value.is_complex() or prior.support.is_discrete or value.std(0).max() < _PINNED:
-            continue
-        onto_support = biject_to(prior.support)
-        free = onto_support.inv(value)
-        log_prior = prior.log_prob(value) + onto_support.log_abs_det_jacobian(free, value)
-        shapes[site], free = free.shape[1:], free.reshape(draws, runs, -1)
-        # Fitted and averaged on different draws, or q would flatter the draws that it is scored on.
-        fitted = free[: draws // 2]
-        centred = (fitted - fitted.mean(0)).transpose(0, 1)
-        covariance = centred.mT @ centred / len(fitted)
-        covariance += torch.diag_embed(covariance.diagonal(0, -2, -1) * free.shape[-1] / len(fitted) + 1e-30)
-        mean, root = laws[site] = (fitted.mean(0), torch.linalg.cholesky(covariance))
-        log_ratio += dist.MultivariateNormal(mean, scale_tril=root).log_prob(free)
-        log_ratio -= log_prior.reshape(draws, runs, -1).sum(-1)
-    scored = log_ratio[draws // 2 :]
-    return _Started(model, shapes), laws, scored.logsumexp(0) - math.log(len(scored))
+def _sampled(smc: SMC) -> list[str]:
+    return [site for site, fate in smc.explain().sites.items() if fate.fate == "sampled"]
 
 
 def estimate(
@@ -141,67 +136,55 @@ def estimate(
     seed: int,
     max_plate_nesting: int,
 ) -> Evidence:
-    """The highest of the estimates that can be made, since they all err low far more than high.
-
-    Raises `SMCFailed` if every filter died. The options are those of `compare`.
-    """
-    options: dict[str, Any] = {"seed": seed, "draws": 0, "check_track": False}
-    plain = SMC(model, KalmanGuide(), particles, max_plate_nesting, chains=runs, **options)
-    found, posterior = [], None
+    """Raises `SMCFailed` if every filter died. The options are those of `compare`."""
+    shared: dict[str, Any] = {"seed": seed, "max_plate_nesting": max_plate_nesting}
+    new_filter = partial(SMC, num_particles=particles, draws=0, check_track=False, **shared)
+    plain, posterior, found = new_filter(model, KalmanGuide(), chains=runs), None, []
     try:
         posterior = plain.run(y, *covariates)
         found.append(Evidence.of(posterior.log_evidence_by_chain, "filter"))
-    except SMCFailed:
-        if not sweeps:
-            raise
-    explanation = plain.explain()
-    if found and (not sweeps or np.std(found[0].runs) < _AGREED or "step by step" in explanation):
-        return found[0]
-
-    draws = min(_DRAWS, sweeps - sweeps // 3)
-    try:
-        refined = refine(
-            model,
-            y,
-            *covariates,
-            start=posterior,
-            sweeps=sweeps,
-            warmup=sweeps // 3,
-            chains=runs,
-            draws=draws,
-            seed=seed,
-            max_plate_nesting=max_plate_nesting,
-        )
-    except (SMCFailed, ValueError) as error:
-        if not found:
-            raise
-        warnings.warn(f"The filter could not be given a better start: {error}", stacklevel=3)
-        return found[0]
-    started, laws, log_ratio = _fit(model, refined, draws, runs, max_plate_nesting)
-    # The draws cover one of the modes that differ only in their labels.
-    log_ratio -= math.log(getattr(model, "num_labellings", 1))
-    series = [each[:, None].expand(-1, runs, *each.shape[1:]) for each in map(as_tensor, (y, *covariates))]
-    # Which side of a product is best integrated out depends on the data, so both are tried.
-    sampled = [
-        site for site, fate in explanation.sites.items() if fate.fate == "sampled" and site not in laws
-    ]
-    for integrate in dict.fromkeys([(), tuple(site for site in sampled if site in sum(refined.groups, []))]):
-        smc = SMC(
-            started,
-            KalmanGuide(),
-            particles,
-            max_plate_nesting,
-            batch=runs,
-            moments=(),
-            integrate=integrate,
-            **options,
-        )
+    except SMCFailed as error:
+        failure = error
+    if sweeps and not (found and np.std(found[0].runs) < _AGREED):
         try:
-            estimates = smc.run(*series, init_args=(laws,)).log_evidence_by_chain[0]
-        except SMCFailed as error:
-            failure = error
+            chains = {"sweeps": sweeps, "warmup": sweeps // 3, "chains": runs, "draws": _DRAWS}
+            refined = refine(model, y, *covariates, start=posterior, **chains, **shared)  # type: ignore[arg-type]
+        except (SMCFailed, ValueError) as error:
+            if found:
+                warnings.warn(f"The filters disagree, and no better start was found: {error}", stacklevel=3)
         else:
-            found.append(Evidence.of(estimates - log_ratio, "started filter"))
+            series = [as_tensor(each) for each in (y, *covariates)]
+            restarts = _Restarts(
+                *Started.of(model, refined, max_plate_nesting),
+                [each[:, None].expand(-1, runs, *each.shape[1:]) for each in series],
+                partial(new_filter, batch=runs, moments=()),
+            )
+            linear = {site for group in refined.groups for site in group} - refined.static
+            found += _restarted(restarts, [site for site in _sampled(plain) if site in linear])
     if not found:
         raise failure
-    return max(found)
+    return _most_credible(found)
+
+
+def _most_credible(found: list[Evidence]) -> Evidence:
+    """An estimate can be far too low, but hardly too high. So this is the most precise of the highest."""
+    highest = max(each.log_evidence for each in found)
+    return min((each for each in found if each.log_evidence > highest - 1.5), key=lambda each: each.error)
+
+
+def _restarted(restarts: _Restarts, sampled: list[str]) -> list[Evidence]:
+    """`sampled` names the sites that the plain filter sampled, but could have integrated out."""
+    if not restarts.model.shapes:
+        return []
+    # A start covers one of the modes that differ only in their labels.
+    found, copies = [], math.log(getattr(restarts.model.model, "num_labellings", 1))
+    with suppress(SMCFailed):
+        if (runs := restarts.importance_sampled()) is not None:
+            found.append(Evidence.of(runs + copies, "importance sampling"))
+    if found and found[0].error < 1:
+        return found
+    # Which side of a product is best integrated out depends on the data, so both are tried.
+    for integrate in [[], sampled] if sampled else [[]]:
+        with suppress(SMCFailed):
+            found.append(Evidence.of(restarts.filtered(integrate) + copies, "started filter"))
+    return found
