@@ -28,7 +28,7 @@ class Uniformity(NamedTuple):
 
 class Whiteness(NamedTuple):
     """`predictable` is the share of the innovations' variance that earlier ones explain, beyond chance.
-    `by_lag` and `chance`, (lags,), split the share by lag, from lag 1, before that correction."""
+    `by_lag` and `chance`, (lags,), give each lag's share by itself, from lag 1, and its chance level."""
 
     predictable: float
     p_value: float
@@ -72,21 +72,31 @@ def _decorrelated(pit: np.ndarray) -> np.ndarray:
     return scores @ (axes * (real / np.sqrt(np.where(real, variances, 1)))[:, None])
 
 
+def _explained(correlations: list[np.ndarray]) -> float:
+    """The variance that a regression on all lags explains, from correlations (members, series, series)."""
+    lags, identity = range(len(correlations)), np.eye(correlations[0].shape[-1]) + 0 * correlations[0]
+    at = {0: identity} | {k + 1: correlations[k] for k in lags} | {-k - 1: correlations[k].mT for k in lags}
+    between_lags = np.block([[at[column - row] for column in lags] for row in lags])
+    with_now = np.concatenate(correlations, -1).mT
+    return float(
+        (with_now * np.linalg.solve(between_lags + 1e-9 * np.eye(with_now.shape[1]), with_now)).sum()
+    )
+
+
 def whiteness(pit: np.ndarray) -> Whiteness:
     """A portmanteau test of all auto- and cross-correlations, robust to variances that change over time."""
-    lags = int(np.clip(pit.shape[1] // 20, 1, _MOST_LAGS))
-    by_lag, chance, series, statistic, terms = np.zeros(lags), np.zeros(lags), 0.0, 0.0, 0
-    for first in range(0, pit.shape[-1], _MOST_SERIES):
-        scores = _decorrelated(pit[..., first : first + _MOST_SERIES])
+    width = min(pit.shape[-1], _MOST_SERIES)
+    lags = range(1, int(np.clip(pit.shape[1] // (10 * width), 1, _MOST_LAGS)) + 1)
+    found, expected, explained, series = [], [], 0.0, 0.0
+    for first in range(0, pit.shape[-1], width):
+        scores = _decorrelated(pit[..., first : first + width])
         squares = scores**2
-        series += squares.sum()
-        for lag in range(1, lags + 1):
-            found = (scores[:, lag:].mT @ scores[:, :-lag]) ** 2
-            expected = squares[:, lag:].mT @ squares[:, :-lag]
-            by_lag[lag - 1] += found.sum()
-            chance[lag - 1] += expected.sum()
-            statistic += (found[expected > 0] / expected[expected > 0]).sum()
-            terms += np.count_nonzero(expected)
-    by_lag, chance = by_lag / max(series, 1), chance / max(series, 1)
-    p_value = float(special.chdtrc(terms, statistic)) if terms else 1.0
-    return Whiteness(float(np.clip((by_lag - chance).sum(), 0, 1)), p_value, by_lag, chance)
+        correlations = [scores[:, lag:].mT @ scores[:, :-lag] for lag in lags]
+        found.append(np.reshape(correlations, (len(lags), -1)) ** 2)
+        expected.append(np.array([(squares[:, lag:].mT @ squares[:, :-lag]).ravel() for lag in lags]))
+        explained, series = explained + _explained(correlations), series + squares.sum()
+    squared, variances, series = np.hstack(found), np.hstack(expected), max(series, 1)
+    tested = variances > 0
+    p_value = special.chdtrc(tested.sum(), (squared[tested] / variances[tested]).sum()) if tested.any() else 1
+    predictable = max(explained - variances.sum(), 0) / series
+    return Whiteness(float(predictable), float(p_value), squared.sum(1) / series, variances.sum(1) / series)

@@ -227,10 +227,12 @@ def taps(archive: Archive) -> Iterator[Finding]:
 
 def _richer_model(archive: Archive) -> str:
     settings = archive.recall("separation", {})
+    if settings.get("model") == "room":
+        return "The echoes may outlast the model's taps, or there may be more sources or a moving one."
     if taps := settings.get("taps"):
         return (
-            f"There may be too few taps (try --taps {2 * taps}), too few sources, or a channel that moves "
-            "faster than the drift allows."
+            f"There may be too few taps (try --taps {2 * taps}), too few sources, too little drift, "
+            "or noise that is not white."
         )
     if "tap" in archive.groups.get("posterior", {}):
         return "There may be too few taps, too low an AR order, too few sources or too little drift."
@@ -246,9 +248,13 @@ def forecasts(archive: Archive) -> Iterator[Finding]:
         return
     predictable, p_value, *_ = adequacy.whiteness(pit)
     size = predictable * (p_value < _SIGNIFICANT)
-    status = _grade(size > _PREDICTABLE_FAIL, size > _PREDICTABLE_WARN)
+    # Real noise is seldom white. If the data chose the taps, that is the likelier cause, and a milder one.
+    excused = "taps" in archive.recall("separation", {"estimated": ()}).get("estimated", ("taps",))
+    status = _grade(size > _PREDICTABLE_FAIL and not excused, size > _PREDICTABLE_WARN)
     message = f"Earlier forecast errors explain {predictable:.1%} of the next one"
-    message += ", so the model misses some structure." if status != "pass" else "."
+    message += (
+        ": the model misses something, so its credible bands are too narrow." if status != "pass" else "."
+    )
     yield _finding(
         "whiteness", status, message, _richer_model(archive), predictable=predictable, p_value=p_value
     )

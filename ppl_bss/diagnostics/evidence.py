@@ -138,7 +138,9 @@ def estimate(
 ) -> Evidence:
     """Raises `SMCFailed` if every filter died. The options are those of `compare`."""
     shared: dict[str, Any] = {"seed": seed, "max_plate_nesting": max_plate_nesting}
-    new_filter = partial(SMC, num_particles=particles, draws=0, check_track=False, **shared)
+    new_filter: Callable[..., SMC] = partial(
+        SMC, num_particles=particles, draws=0, check_track=False, **shared
+    )
     plain, posterior, found = new_filter(model, KalmanGuide(), chains=runs), None, []
     try:
         posterior = plain.run(y, *covariates)

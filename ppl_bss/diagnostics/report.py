@@ -104,7 +104,7 @@ def _detail(mean: np.ndarray, sd: np.ndarray | None) -> slice:
 
 
 class _Tracks:
-    """Draws signals on common scales, so that their levels can be compared by eye and by ear."""
+    """Gives all players one gain and all spectrograms one scale, so that levels can be compared."""
 
     def __init__(self, signals: np.ndarray, rate: float | None) -> None:
         self.rate, self.peak = rate, float(np.abs(np.nan_to_num(signals)).max()) or 1.0
@@ -114,26 +114,30 @@ class _Tracks:
         rate, banded = self.rate, sd is not None and bool(np.isfinite(sd).any())
         near = _detail(mean, sd if banded else None)
 
-        def whole(ax: Any) -> None:
-            plots.plot_waveform(mean, sd, rate, color=color, ax=ax).set_ylim(
-                -1.1 * self.peak, 1.1 * self.peak
-            )
-
         def detail(ax: Any) -> None:
             plots.plot_waveform(
                 mean[near], None if sd is None else sd[near], rate, start=near.start, color=color, ax=ax
             )
 
         def spectrogram(ax: Any) -> None:
-            self.loudest = plots.plot_spectrogram(mean, rate, loudest=self.loudest, ax=ax).images[0].norm.vmax
+            self.loudest = (
+                plots.plot_spectrogram(mean, rate, loudest=self.loudest, ax=ax).images[0].get_clim()[1]
+            )
 
         figures = [
-            _figure("Waveform" + ", in its 90% credible band" * banded, whole),
+            _figure(
+                "Waveform" + ", in its 90% credible band" * banded,
+                lambda ax: plots.plot_waveform(mean, sd, rate, color=color, ax=ax),
+            ),
             _figure("A quiet passage, where the band shows" if banded else "The loudest passage", detail),
             _figure("Spectrogram; brighter is louder, over 70 dB", spectrogram),
         ]
         audio = _audio(0.9 * mean / self.peak, rate) if rate and _is_audible(rate) else None
         return _Track(name, audio, figures)
+
+
+def _spoken(name: object) -> str:
+    return f"channel {name}" if str(name).isdigit() else str(name)
 
 
 def _channel_figures(archive: Archive, sensor_name: str) -> list[_Figure]:
@@ -142,7 +146,7 @@ def _channel_figures(archive: Archive, sensor_name: str) -> list[_Figure]:
         return []
     labels = [str(label) for label in archive.groups["posterior"]["sensor"].values]
     sensor = labels.index(sensor_name) if sensor_name in labels else 0
-    name = sensor_name if sensor_name in labels else "the first sensor"
+    name = _spoken(sensor_name) if sensor_name in labels else "the first sensor"
     return [
         _figure(
             f"From source {source + 1} to {name}. Later is darker; a single line is a still channel.",
@@ -199,7 +203,7 @@ def _sensor_noise(settings: dict[str, Any], archive: Archive) -> list[tuple[str,
         return []
     decibels = 20 * np.log10(settings["noise"] * np.array(settings["sensor_levels"]) / settings["level"])
     names = labels.values if labels.values.dtype.kind in "UO" else [f"sensor {k + 1}" for k in labels.values]
-    return [(str(name), f"{level:.1f} dB") for name, level in zip(names, decibels, strict=True)]
+    return [(_spoken(name), f"{level:z.1f} dB") for name, level in zip(names, decibels, strict=True)]
 
 
 def write_report(
@@ -239,7 +243,7 @@ def write_report(
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_STYLE)  # type: ignore[arg-type]
         drawer = _Tracks(np.column_stack([heard, sources]), rate)
-        tracks = [drawer.track(f"Input: {sensor}", heard, None, "0.35")] + [
+        tracks = [drawer.track(f"Input: {_spoken(sensor)}", heard, None, "0.35")] + [
             drawer.track(f"Source {k + 1}", source, result.source_sd[:shown, k], f"C{k}")
             for k, source in enumerate(sources.T)
         ]

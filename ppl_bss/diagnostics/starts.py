@@ -96,7 +96,7 @@ class Started:
 
     @classmethod
     def of(cls, model: Any, refined: Refined, nesting: int) -> tuple["Started", Tensor]:
-        """Also returns the chains' draws of the replaced sites, unconstrained, as (draws, chains, numbers)."""
+        """Also returns the draws of the replaced sites, unconstrained, as (draws, chains, numbers)."""
         chains, count = refined.draws(refined.sites[0]).shape[:2]
         with _particles(count * chains, nesting):
             trace = prune_subsample_sites(pyro.poutine.trace(model.init).get_trace({}))

@@ -123,7 +123,7 @@ def test_the_other_arviz_can_use_the_files(healthy, separation, tmp_path):
 def test_a_file_is_read_judged_and_written_without_the_slow_imports(healthy, tmp_path):
     write_posterior(tmp_path / "posterior.nc", healthy)
     code = (
-        "import sys; from ppl_bss.diagnostics import *; diagnose('.'); write_posterior('b.nc', 'posterior.nc');"
+        "import sys; from ppl_bss.diagnostics import *; diagnose('.'); write_posterior('b.nc', '.');"
         "assert not {'arviz', 'xarray', 'torch', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)

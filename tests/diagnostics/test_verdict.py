@@ -5,7 +5,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
-from scipy import special
+from scipy import signal, special
 
 from ppl_bss import separate
 from ppl_bss._errors import FAILED
@@ -138,6 +138,13 @@ def test_the_adequacy_tests_keep_their_level_and_find_a_hidden_echo():
     )
     assert found.predictable == pytest.approx(0.18, abs=0.06)
     assert found.by_lag.argmax() + 1 == 3
+
+
+def test_a_slow_wander_is_not_counted_once_for_each_lag():
+    scores = signal.lfilter(
+        [np.sqrt(1 - 0.9**2)], [1, -0.9], np.random.default_rng(0).normal(size=(1, 5000, 2)), 1
+    )
+    assert adequacy.whiteness(special.ndtr(scores)).predictable == pytest.approx(0.81, abs=0.05)
 
 
 def test_a_separation_passes_unless_its_filters_are_cut_short(separation, recording):

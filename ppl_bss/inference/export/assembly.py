@@ -65,8 +65,8 @@ def export(
     statistics, starts = step_statistics(posterior, axes)
     statistics["particle"] = Variable((*_DRAWN, *axes.batch), found[LIKELIHOOD].families.astype(np.int32), {})
     for name, member in (("ancestors", "ancestors"), ("effective_draws", "effective")) if names else ():
-        values = np.stack([getattr(found[site], member) for site in names], -1)
-        statistics[name] = Variable(("chain", "time", *axes.batch, "site"), values, {})
+        by_site = np.stack([getattr(found[site], member) for site in names], -1)
+        statistics[name] = Variable(("chain", "time", *axes.batch, "site"), by_site, {})
     labels, moves = list(archive.variables("posterior")), list(posterior.acceptance)
     archive.groups["sample_stats"] = axes.group(statistics, time=steps, step=starts, site=labels, move=moves)
     pit, pit_steps = transforms(posterior, axes)
@@ -164,7 +164,7 @@ def _prior(posterior: Posterior, axes: Axes, steps: np.ndarray, latent: list[str
     if origin.inputs is None or posterior.observations is None:
         raise ValueError("prior=True needs the result of one SMC.run, not of a stream.")
     covariates, init_args = origin.inputs
-    shared = ("batch", "device", "dtype", "backend", "sample", "integrate", "draws", "draw_steps")
+    shared = ("batch", "device", "dtype", "backend", "sample", "integrate", "draw_steps")
     smc = SMC(
         origin.model,
         None,
@@ -173,7 +173,9 @@ def _prior(posterior: Posterior, axes: Axes, steps: np.ndarray, latent: list[str
         seed=posterior.seed + 1,
         moments=(),
         predictions=True,
-        **{name: getattr(settings, name) for name in shared} | {"draws": settings.draws * settings.chains},
+        check_track=False,
+        draws=settings.draws * settings.chains,
+        **{name: getattr(settings, name) for name in shared},
     )
     unseen = smc.run(posterior.observations * math.nan, *covariates, init_args=init_args)
     replicated = _choose_sites(unseen, None, None)[1]

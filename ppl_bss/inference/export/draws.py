@@ -46,7 +46,7 @@ def plan_steps(
 ) -> tuple[np.ndarray, dict[str, str]]:
     """The steps to keep, evenly spaced and ending at the last; and the sites left out, with the reason."""
     settings, steps = posterior.settings, np.unique(posterior.draw_steps(LIKELIHOOD))
-    omitted, static, sizes = {}, {}, {}
+    omitted, static, sizes = dict[str, str](), dict[str, int](), dict[str, int]()
     for site in sites:
         entries = [_entry(site, part)[0] for part in posterior._snapshots[site]]
         if len({entry.shape for entry in entries}) > 1:

@@ -47,7 +47,8 @@ def step_statistics(posterior: Posterior, axes: Axes) -> tuple[Group, np.ndarray
 
 def transforms(posterior: Posterior, axes: Axes) -> tuple[Group, np.ndarray]:
     """Each observation's place in its one-step forecast, and the steps. A long run gives a few stretches."""
-    group, steps = {}, np.zeros(0, np.int64)
+    group: Group = {}
+    steps, whole = np.zeros(0, np.int64), 0
     sites = [site for kind, site in posterior._moments if kind == "pit"]
     for site in sites:
         series = posterior._series("pit", site)
