@@ -27,7 +27,7 @@ def _couplings(analysis: Analysis, layout: Layout, carry: Carry) -> DisjointSet:
         for row, noises in enumerate(site.gaussian.factor if site.gaussian else ()):
             assert site.gaussian
             join([site.values[row], site.gaussian.loc[row]], *((site.name, column) for column, _ in noises))
-    for cell in carry.cells:
+    for cell in (*carry.cells, *carry.stand_ins):
         join(cell)
     leaves = {row: leaf for leaf, row in carry.incoming.items()}
     for block in layout.blocks:

@@ -24,6 +24,8 @@ class Carry:
         self._trace, self._layout = trace, layout
         self.entries: list[Entry] = []
         self.cells: list[Cell] = []
+        # Leaves that stand for history from before the series, with the nodes that they will be like.
+        self.stand_ins: list[Cell] = []
         self.incoming = {trace.element(*owner): row for row, owner in layout.owners.items()}
         self._shared: dict[Node, int] = {}
         for name, value in trace.state.items():
@@ -70,8 +72,12 @@ class Carry:
             rows = self._add(key, shape, sources, dtype)
             before = self._layout.by_key.get(key)
             # Before the series starts there is no history: take what makes the layout final at once.
-            known = before is not None and before.shape == shape
-            sources = self._leaves(before) if before and known else [self.cells[row].leaf for row in rows]
+            if before is not None and before.shape == shape:
+                sources = self._leaves(before)
+            else:
+                leaves = [self._trace.element(key, position) for position in range(len(rows))]
+                self.stand_ins += map(Cell, sources, leaves)
+                sources = leaves
 
     def _add(
         self, key: Key, shape: tuple[int, ...], sources: Sequence[Node], dtype: str = "float64"

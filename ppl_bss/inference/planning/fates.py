@@ -115,7 +115,9 @@ class Analysis:
             for node in computed:
                 marks[node] = self._union(marks, graph.args[node])
             settled = True
-            for source, leaf in carry.cells if carry and self.trace.phase == "step" else ():
+            for source, leaf in (
+                (*carry.cells, *carry.stand_ins) if carry and self.trace.phase == "step" else ()
+            ):
                 if marks[source] & ~marks[leaf]:
                     marks[leaf] |= marks[source]
                     settled = False
