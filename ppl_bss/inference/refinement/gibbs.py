@@ -79,7 +79,7 @@ def refine(
     _check_memory(paths, smoothers, len(kept))
     given = begin(paths, start)
     # Draw first what the start says least about, before it can spoil the rest.
-    smoothers.sort(key=lambda smoother: all(n in given for phase, n in smoother.sites if phase == "step"))
+    smoothers.sort(key=lambda smoother: any(name in given for _, name in smoother.sites))
     latent = {(phase.trace.phase, site.name) for phase in (paths.init, paths.step) for site in phase.latent}
     updates = updates_for(paths, latent.difference(*(smoother.sites for smoother in smoothers)))
     report = _Report(paths)

@@ -24,16 +24,19 @@ from ppl_bss.inference.tracing.trace import Site
 _TARGET_ACCEPTANCE, _FIRST_STRIDE = 0.35, 0.1
 # Each part of a site costs a pass over the record.
 _MOST_PARTS = 8
+_FROM_PRIOR = ("integer", "other")
 
 
 def support_of(site: Site) -> str:
-    """`positive` or `real` if each entry ranges over an interval by itself, else `other`."""
+    """`positive`, `real` or `integer` if each entry has such a range to itself, else `other`."""
     support = (
         constraints.real if site.gaussian else getattr(getattr(dist, site.family, None), "support", None)
     )
     try:
-        if support is None or support.is_discrete or support.event_dim:
+        if support is None or support.event_dim:
             return "other"
+        if support.is_discrete:
+            return "integer"
     except (AttributeError, NotImplementedError):  # it depends on the parameters
         return "other"
     return "positive" if support in (constraints.positive, constraints.nonnegative) else "real"
@@ -135,7 +138,7 @@ class WholePath:
         return scan
 
     def _add_parts(self, site: Site, strides: Table, lanes: int) -> None:
-        count = 1 if support_of(site) == "other" else min(strides.width, _MOST_PARTS)
+        count = 1 if support_of(site) in _FROM_PRIOR else min(strides.width, _MOST_PARTS)
         for entries in np.array_split(np.arange(strides.width), count):
             longest = 1.0 if site.gaussian else 1e100
             self._parts.append(
@@ -172,7 +175,7 @@ def _propose(
     graph, support = old.graph, support_of(site)
     if site.gaussian:
         return _crank_nicolson(old, new, site, values, strides), ZERO
-    if support == "other":
+    if support in _FROM_PRIOR:
         drawn, moving = new.fork().draw(site)[0], graph.apply("lt", ZERO, strides[0])
         log_factor = graph.sub(new.fork().score(site, values), new.fork().score(site, drawn))
         return chosen(graph, moving, drawn, values), graph.where(moving, log_factor, ZERO)

@@ -50,10 +50,11 @@ def begin(paths: Paths, start: Posterior | Mapping[str, Any] | None) -> set[str]
 def _by_chain(paths: Paths, phase: Phase, site: Site, start: Posterior | Mapping[str, Any]) -> Tensor | None:
     if isinstance(start, Mapping):
         return as_tensor(start[site.name])[None] if site.name in start else None
-    # The mean of a discrete site is not one of its values.
+    # A mean need not be one of the site's values.
     if ("site", site.name) not in start._moments or support_of(site) == "other":
         return None
     means = start.mean(site.name, by_chain=True)
+    means = means.round() if support_of(site) == "integer" else means
     return means[:, -1] if phase is paths.init else means
 
 
