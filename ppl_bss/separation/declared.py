@@ -31,7 +31,7 @@ _PARTICLE_STEPS, _MOST_PARTICLES = 200_000, 256
 """Short recordings get more particles than the recipe asks for, up to this much work."""
 
 
-def _centred(model: SourceChannelModel, parts: Parts) -> SourceChannelModel:
+def _centred(model: SourceChannelModel, parts: Parts, window_var: list[float]) -> SourceChannelModel:
     """`model` with the acquired quantities as covariates, or as deviations about covariates."""
 
     def around(process: Any) -> Around:
@@ -50,10 +50,8 @@ def _centred(model: SourceChannelModel, parts: Parts) -> SourceChannelModel:
         )
     if parts.noise_var is None and hasattr(getattr(model.noise, "variance", None), "name"):
         model = model.given("noise_var")
-    # Nothing is known of the sources before a recording starts.
-    return model.replace(
-        window_var=np.maximum(model.window_var, 0 if parts.source_var is None else parts.source_var[:, None])
-    )
+    # A recording may start in the middle of a sound.
+    return model.replace(window_var=np.maximum(model.window_var, np.array(window_var)[:, None]))
 
 
 @dataclass
@@ -85,7 +83,7 @@ class DeclaredSeparator:
             mean, variance = (self.carried[key].reshape(np.shape(self.channel)) for key in ("h", "h_var"))
             model, self.parts = model.starting_from({"h0": mean}, np.sqrt(variance)), None
         elif self.parts:
-            model = _centred(model, self.parts)
+            model = _centred(model, self.parts, self.plan["window_var"])
         if isinstance(model, SourceChannelModel):
             model = engine.with_images(model, self.plan["reference"])
         self.smc = engine.build(model, self.recipe, self.plan["seed"], self.plan["backend"])
@@ -231,11 +229,14 @@ def start(
         "level": 1 / float(scales[reference]),
         "estimated": [],
     }
-    carried, channel = {}, None
+    carried, channel, window_var = {}, None, []
     warnings = ["acquisition does not know this model's channel, so the engine started from its prior"]
     if parts:
         paths = first_paths(parts, y, options, recipe.acquisition.starts + 2 * sources - 2, progress)
-        assert paths.h_belief
+        assert paths.h_belief and paths.dry is not None
+        window_var = (
+            parts.source_var if parts.own_source and parts.source_var is not None else paths.dry.var(0)
+        ).tolist()
         spread = np.einsum("mii->mi", paths.h_belief.covariance[:, 0]).copy()
         carried, warnings = (
             {"h": paths.h[:, 0], "h_var": spread, "noise_var": paths.noise_var},
@@ -246,7 +247,12 @@ def start(
         notes |= {"taps": channel.shape[2], "ar_order": model.source.order, "noise": noise}
         if options.lag is None and not recipe.names_methods:
             recipe = recipe.reaching(channel.shape[2])
-    plan = {"recipe": recipe.model_dump(), "draw_every": -(-length // engine.KEPT_STEPS), "notes": notes}
+    plan = {
+        "recipe": recipe.model_dump(),
+        "draw_every": -(-length // engine.KEPT_STEPS),
+        "notes": notes,
+        "window_var": window_var,
+    }
     plan |= {name: getattr(options, name) for name in ("reference", "seed", "backend")}
     return DeclaredSeparator(
         model, plan, offsets, scales, carried, channel, warnings, Backlog(np.zeros((0, len(scales))))

@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from ppl_bss import models
 from ppl_bss._errors import FAILED
 from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource
 from ppl_bss.models.processes import GaussMarkov, Known
 from ppl_bss.separation.acquisition import acquire, choose_frame
 from ppl_bss.separation.acquisition.variational import Chains, Paths, Problem, climb
+from ppl_bss.separation.autoregression import levinson
 from ppl_bss.separation.types import Options, Progress
 
 _OPENING = 4096
 """The samples on which the starts are compared."""
 
-_STAND_IN = {
-    "order": 4,
-    "coefficients": {"initial_var": 1.0, "drift_var": 1e-5},
-    "variance": {"kind": "learned"},
-}
-"""The source that acquisition assumes in place of one that it does not know."""
+
+def _stand_in(model: SourceChannelModel) -> TVARSource:
+    """An autoregression like a source part that acquisition does not know. Its scale fixes the channel's."""
+    dry = model.simulate(128, trials=32)["s"].numpy()
+    autocovariance = np.fft.irfft((np.abs(np.fft.rfft(dry, 256, axis=1)) ** 2).mean(0), axis=0)[:5].T / 128
+    coefficients, errors = levinson(autocovariance)
+    process = GaussMarkov("a", coefficients, np.full(coefficients.shape, 0.1))
+    return TVARSource(process, Known("source_var", errors[:, -1]))
 
 
 def _chains(process: GaussMarkov, rows: int) -> Chains:
@@ -60,7 +62,7 @@ class Parts:
         source: Any = model.source
         own = isinstance(source, TVARSource) and isinstance(source.coefficients, GaussMarkov)
         if not own:
-            source = models.load({"num_sources": model.num_sources, "source": _STAND_IN}).source
+            source = _stand_in(model)
         source_var, noise_var = (
             process.value if isinstance(process, Known) else None
             for process in (source.variance, getattr(model.noise, "variance", None))
