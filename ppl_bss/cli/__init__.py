@@ -19,7 +19,16 @@ from ppl_bss.cli._common import print_json, say
 __all__ = ["main"]
 
 # Each name is a module of this package and the function in it.
-COMMANDS: tuple[str, ...] = ("demo", "separate", "score", "simulate", "explain", "diagnose", "compare")
+COMMANDS: tuple[str, ...] = (
+    "demo",
+    "separate",
+    "score",
+    "simulate",
+    "explain",
+    "reproduce",
+    "diagnose",
+    "compare",
+)
 
 
 def _show_version(wanted: bool) -> None:
