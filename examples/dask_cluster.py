@@ -32,17 +32,10 @@ def main():
         "scheduler_kwargs": {"dashboard": False},
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-        options = [
-            "-n",
-            "2",
-            "-o",
-            folder / "out",
-            "--inference",
-            "fast",
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
-        subprocess.run([sys.executable, "-m", "ppl_bss", "separate", *files, *options], check=True)
+        # These mixtures have no echoes, so the quickest recipe will do.
+        command = ["separate", *files, "-n", "2", "-o", folder / "out", "--inference", "ekf"]
+        command += ["--scheduler", cluster.scheduler_address]
+        subprocess.run([sys.executable, "-m", "ppl_bss", *command], check=True)
 
 
 if __name__ == "__main__":
