@@ -96,7 +96,7 @@ class Watch:
         if not self.length.any() and not surprising.any():
             return None
 
-        def latest(marked: NDArray[np.bool_], before: Array, values: Array) -> Array:
+        def latest(marked: NDArray[np.bool_], before: np.ndarray, values: np.ndarray) -> Array:
             """At each step, the value at the last marked step so far."""
             last = np.maximum.accumulate(marked * np.arange(1, len(marked) + 1)[:, None])
             return np.take_along_axis(np.vstack([before, values]), last, 0)

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from ppl_bss import _config
-from ppl_bss.inference import SMC, BlockGuide, MapVariances, SweepMove
+from ppl_bss.inference import SMC, BlockGuide, KalmanGuide, MapVariances, SweepMove
 from ppl_bss.inference.methods import Methods
 from tests.inference.reference import BACKENDS, Program, assert_close, assert_within_error
 from tests.inference.windowed import Echo
@@ -87,3 +87,11 @@ def test_tables_build_the_methods_that_they_name():
 def test_a_bad_table_is_refused_when_it_is_read(table, message):
     with pytest.raises(_config.ConfigError, match=message):
         _config.validate(Methods, table, "recipe")
+
+
+@pytest.mark.parametrize("name", ["daly", "daly-map", "andrieu", "block", "refined"])
+def test_the_paper_recipes_name_a_guide(name):
+    tables = {
+        key: value for key, value in _config.read(name, "inference").items() if key in Methods.model_fields
+    }
+    assert isinstance(_config.validate(Methods, tables, name).smc_arguments()["guide"], KalmanGuide)

@@ -60,6 +60,7 @@ class Expansion(Replay):
     """
 
     belief: _Whitening
+    _uninformed: _Whitening
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node, Product
 
@@ -91,7 +91,7 @@ class Belief:
         self._columns: dict[tuple[Form, int], Node] = {}
         self._known_gains: dict[Form, list[Node]] = {}
 
-    def fork(self) -> "Belief":
+    def fork(self) -> Self:
         """A copy whose further updates leave this belief as it is."""
         other = copy(self)
         other._updates, other._known_gains = list(self._updates), {}

@@ -219,7 +219,7 @@ class StepByStep:
         graph, stepper, rows = scan.graph, view.stepper(scan.graph), [*scan.read(state), ZERO]
         stepper.scored = {name, *(site.name for site in stepper.sampled if stepper.depends(site, [name]))}
         now = view.slot(scan)
-        later = [view.slot(scan, *scan.read(filled, shift), shift) for shift in range(1, reach + 1)]
+        later = [view.slot(scan, scan.read(filled, shift)[0], shift) for shift in range(1, reach + 1)]
         outcomes = []
         for values in ({other: nodes for other, nodes in now.values.items() if other != name}, now.values):
             after, slot, terms = stepper.take(rows, now._replace(values=values))
