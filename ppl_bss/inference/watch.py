@@ -23,6 +23,8 @@ Array = NDArray[np.float64]
 # A step is surprising if it is this much worse than the best so far, in nats for each observed number.
 _MARGIN = 0.7
 _SHORTEST_RUN = 8
+# Fewer values than this may all be near zero by chance, and say nothing of the usual size.
+_SHORTEST_PAST = 4
 # The excess growth that is too much, for values that have overtaken the data and for any values.
 _GROWTH, _GROSS_GROWTH = 5.0, 500.0
 
@@ -92,6 +94,7 @@ class Watch:
             surprise = np.where(count > 0, -log_evidence / count, np.nan)
             least = _running(np.fmin, self.least_surprise, surprise)
             surprising = surprise > least[1:] + _MARGIN
+        surprising[: max(_SHORTEST_PAST - start, 0)] = False
         self.data_range, self.extent, self.least_surprise = ranges[-1], extents[-1], least[-1]
         if not self.length.any() and not surprising.any():
             return None

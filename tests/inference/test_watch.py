@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from ppl_bss.inference import SMC, BlockGuide, KalmanGuide, LostTrack
+from ppl_bss.inference.watch import Watch
 from tests.inference.reference import BACKENDS, Program
 
 
@@ -113,3 +114,10 @@ def test_an_overflow_that_leaves_the_weights_sound_is_reported(backend):
 
     with pytest.raises(LostTrack, match="'x' is not finite at step 7"):
         SMC(Program(init, step), num_particles=4, backend=backend).run(torch.zeros(30))
+
+
+@pytest.mark.parametrize("lucky", [1, 2, 3])
+def test_first_values_that_happen_to_be_tiny_are_no_yardstick(lucky):
+    first = (np.arange(30) < lucky)[:, None]
+    log_evidence, extent = np.where(first, 3.0, -1.0), np.where(first, 1e-6, 2.0)
+    assert Watch.start(1).follow(np.ones((30, 1, 1)), log_evidence, extent, 0) is None
