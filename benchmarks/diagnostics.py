@@ -1,6 +1,6 @@
 """How often `compare` and `diagnose` are right, on data whose truth is known.
 
-    python benchmarks/diagnostics.py order | drift | daly | verdict [--trials 10]
+    python benchmarks/diagnostics.py order | drift | verdict [--trials 10]
     python benchmarks/diagnostics.py speech --cases FOLDER [--trials 3]
 
 FOLDER holds FAMILY/SEED/{mix,truth}.wav. `speech` also times the writers of posterior.nc and report.html.
@@ -48,9 +48,6 @@ def contests(task, trials):
         if task == "order":
             order = 2 + trial % 2
             yield simulate(trial, order), f"order {order}", {f"order {p}": candidate(p) for p in (1, 2, 3, 4)}
-        elif task == "daly":
-            rivals = {f"order {p}": models.load("daly-simo", order=p) for p in (2, 4, 6)}
-            yield rivals["order 4"].simulate(STEPS, seed=trial), "order 4", rivals
         else:
             drifts = {"static": 0.0, "drifting": 3e-4}
             for name, drift in drifts.items():
@@ -119,7 +116,7 @@ def speech(folder, trials):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("task", choices=["order", "drift", "daly", "verdict", "speech"])
+    parser.add_argument("task", choices=["order", "drift", "verdict", "speech"])
     parser.add_argument("--trials", type=int, default=10)
     parser.add_argument("--cases", type=Path)
     arguments = parser.parse_args()
