@@ -69,8 +69,8 @@ def offline_wpe(mixture):
 def online_wpe(mixture, frame, delay):
     def method(spectra):
         _, bands, channels = spectra.shape
-        # Its buffer holds two more frames than its `delay`, so this predicts from `delay` frames back.
-        online = OnlineWPE(STREAMING_TAPS, delay - 2, 0.9999, channel=channels, frequency_bins=bands)
+        # It predicts from `delay + 2` frames back.
+        online = OnlineWPE(STREAMING_TAPS, delay, 0.9999, channel=channels, frequency_bins=bands)
         return np.array([online.step_frame(spectrum) for spectrum in spectra])
 
     return in_bands(mixture, frame, method)[:, :1]
@@ -121,8 +121,8 @@ def offline(paths, seeds):
 def streaming(paths, seeds):
     methods = {
         "ppl-bss, streaming": ours(1, inference="fast", taps=STREAMING_TAPS),
-        "OnlineWPE, frame 1024": lambda mixture: online_wpe(mixture, 1024, 2),
         "OnlineWPE, frame 512": lambda mixture: online_wpe(mixture, 512, 3),
+        "OnlineWPE, frame 1024": lambda mixture: online_wpe(mixture, 1024, 1),
     }
     compare(f"Streaming, {STREAMING_TAPS} taps", (record(paths, seed, *ROOMS[0]) for seed in seeds), methods)
 

@@ -118,8 +118,8 @@ class RoomModel:
         if not (near and spec.leakage):
             return late
         lags, columns = zip(*near, strict=True)
-        prior_var = np.full(len(lags), spec.tap_var)
-        return Regressors(*map(np.hstack, zip(late, (lags, np.transpose(columns), prior_var), strict=True)))
+        leakage = Regressors(np.array(lags), np.transpose(columns), np.full(len(lags), spec.tap_var))
+        return Regressors(*(np.hstack(parts) for parts in zip(late, leakage, strict=True)))
 
     def init(self, state: Any, past: Tensor | None = None, taps: Tensor | None = None) -> None:
         """`past` (memory, columns) holds the earlier frames, newest first. Given `taps` are known."""

@@ -26,8 +26,8 @@ def involves_complex(name: str, args: Any, kwargs: Any) -> bool:
 
 def _parts(value: Any) -> tuple[Any, Any]:
     if isinstance(value, list | tuple):
-        real, imaginary = zip(*map(_parts, value), strict=True)
-        return list(real), list(imaginary)
+        reals, imaginaries = zip(*map(_parts, value), strict=True)
+        return list(reals), list(imaginaries)
     if not isinstance(value, Tensor):
         return float(value.real), float(value.imag)
     if not value.is_complex():
@@ -36,8 +36,8 @@ def _parts(value: Any) -> tuple[Any, Any]:
     if value.is_conj():
         real, imaginary = _parts(value.conj())
         return real, -imaginary
-    real, imaginary = torch.view_as_real(value).unbind(-1)
-    return real, imaginary
+    pairs = torch.view_as_real(value)
+    return pairs[..., 0], pairs[..., 1]
 
 
 def _join(real: Tensor, imaginary: Tensor) -> Tensor:
