@@ -80,7 +80,9 @@ class DeclaredSeparator:
         self.parts, model = Parts.of(self.model), self.model
         self.recipe = Recipe.model_validate(self.plan["recipe"])
         if self.parts and self.recipe.names_methods:
-            mean, variance = (self.carried[key].reshape(np.shape(self.channel)) for key in ("h", "h_var"))
+            mean, variance = (
+                self.carried[key].reshape(model.channel.coefficients.shape) for key in ("h", "h_var")
+            )
             model, self.parts = model.starting_from({"h0": mean}, np.sqrt(variance)), None
         elif self.parts:
             model = _centred(model, self.parts, self.plan["window_var"])
@@ -223,7 +225,7 @@ def start(
     if options.particles is None and not recipe.names_methods:
         count = max(recipe.particles, min(_PARTICLE_STEPS // length // 4 * 4, _MOST_PARTICLES))
         recipe = recipe.model_copy(update={"particles": count})
-    notes = {
+    notes: dict[str, Any] = {
         "num_sources": sources,
         "working_rate": options.rate,
         "level": 1 / float(scales[reference]),

@@ -128,7 +128,7 @@ def _name(choice: Any) -> str:
 
 def _fitted(model: Any, options: Options, sensors: int, level: float) -> Any:
     """A declared model with the recording's sensors and the user's overrides."""
-    wanted = {"num_sources": options.num_sources, "num_sensors": sensors}
+    wanted: dict[str, Any] = {"num_sources": options.num_sources, "num_sensors": sensors}
     wanted = {key: value for key, value in wanted.items() if value not in (None, getattr(model, key, value))}
     if options.drift is not None:
         raise InputError("drift is part of this model: set its channel.coefficients.drift_var instead")
@@ -274,7 +274,8 @@ def join_posteriors(pieces: Sequence[Posterior]) -> Posterior | None:
 
 def replay_posterior(first_state: dict[str, Any], signal: Conditioned, block: int = 4096) -> Posterior | None:
     """The posterior of a resumed run, made again from the separator's first state, in blocks as then."""
-    separator, pieces, returned = restore(first_state), [], 0
+    separator, returned = restore(first_state), 0
+    pieces: list[Posterior] = []
     for low in [*range(0, len(signal), block), len(signal)]:
         estimate = separator.feed(signal[low : low + block]) if low < len(signal) else separator.flush()
         pieces += estimate.posteriors

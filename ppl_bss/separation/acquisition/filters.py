@@ -165,7 +165,7 @@ class _Prior:
         if motion is not None:
             difference = np.diff(np.eye(knots), axis=0)
             self.precision += np.kron(difference.T @ difference, np.eye(size)) / motion.step_variance
-            if motion.first_mean is not None:
+            if motion.first_mean is not None and motion.first_precision is not None:
                 self.centre = np.tile(motion.first_mean.ravel(), knots)
                 self.precision[:size, :size] += motion.first_precision
 
