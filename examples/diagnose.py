@@ -28,4 +28,4 @@ write_posterior("posterior.nc", posterior)  # for `ppl-bss diagnose posterior.nc
 plots.plot_site("posterior.nc", "h", sensor=0).figure.savefig("channel.png")
 
 rivals = {"static": declare(3, 0.0), "drifting": declare(3, 3e-4)}
-print(compare(truth["y"], rivals, particles=300, runs=4, sweeps=450))
+print(compare(truth["y"], rivals, particles=300, sweeps=600))

@@ -159,7 +159,9 @@ def chains(archive: Archive) -> Iterator[Finding]:
     if not found:
         return
     modes = {site: each for site, each in found.items() if each.r_hat > _MODE_R_HAT and each.gap > _MODE_GAP}
-    site = max(modes or found, key=lambda name: found[name].r_hat)
+    # Any site can reveal a mode, but narrow bands matter only in the sites that the run reports.
+    reported = [site for site in archive.recall("engine")["moments"] or () if site in found]
+    site = max(modes or reported or found, key=lambda name: found[name].r_hat)
     r_hat, gap = found[site]
     figures = f"R-hat is {r_hat:.2f} for {site!r}, whose means differ by {gap:.0%} of its size."
     status = _grade(modes, r_hat > _R_HAT_WARN)

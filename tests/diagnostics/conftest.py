@@ -43,4 +43,4 @@ def recording():
 
 @pytest.fixture(scope="session")
 def separation(recording):
-    return separate(recording, 1, 8000, model="speech", ar_order=8, drift=0)
+    return separate(recording, 1, 8000, model="speech", ar_order=8, drift=0, chains=3)
