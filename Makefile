@@ -9,7 +9,7 @@ demo: $(VENV)/.with-core
 	$(BIN)/ppl-bss demo
 
 test: $(VENV)/.with-dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Separates several files on a Dask cluster, which it starts on this machine.
 
-    pip install 'ppl-bss[dask]'
+    pip install '.[dask]'
     python examples/dask_cluster.py
 
 For a cluster of several machines, see docs/files.md: only the scheduler's address changes.

@@ -3,11 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ppl_bss._errors import InputError
+
 if TYPE_CHECKING:
     from ppl_bss import models
     from ppl_bss.separation import separate
 
-__all__ = ["models", "separate"]
+__all__ = ["InputError", "models", "separate"]
 
 
 def __getattr__(name: str) -> Any:

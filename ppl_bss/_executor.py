@@ -145,7 +145,7 @@ class DaskExecutor(Executor):
         try:
             from distributed import Client
         except ImportError:
-            raise ImportError("--scheduler needs Dask: pip install 'ppl-bss[dask]'") from None
+            raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

@@ -1,0 +1,16 @@
+site_name: ppl-bss
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: sphinx
+            docstring_options: {warnings: false}
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_source: false
