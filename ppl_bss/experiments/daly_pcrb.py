@@ -60,10 +60,11 @@ def run(request: Request) -> Result:
         trials = simulate_trials(_model(snr_db), STEPS, request)
         estimates = in_groups(request, f"SNR {snr_db} dB", partial(_predictions, snr_db), trials)
         for method, means in estimates.items():
+            # Fitting a delay would turn a prediction into an estimate of the past.
             row = (
                 {"snr_db": snr_db}
                 | method._asdict()
-                | source_scores(trials, means, blind=method.start == "blind")
+                | source_scores(trials, means, blind=method.start == "blind", max_delay=0)
             )
             gap = None if row["source_mse_db"] is None else row["source_mse_db"] - bound_db
             rows.append(row | {"pcrb_db": bound_db, "gap_db": gap, "paper_gap_db": PAPER_GAP_DB})
@@ -80,7 +81,7 @@ def run(request: Request) -> Result:
     }
     notes = [
         "Figures are in dB, ± one standard error. The paper gives neither its SNRs nor its start.",
-        "A blind filter cannot know the source's sign, so only its aligned error means much.",
+        "A blind filter cannot know the source's sign, so read its aligned error, which fits a gain.",
     ]
     table = Table(
         f"One-step prediction of the source, {request.trials} trials of {STEPS} steps", columns, rows

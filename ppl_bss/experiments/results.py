@@ -88,7 +88,7 @@ def mean_db_of(key: str, errors: Any) -> Row:
     return {key: float(decibels(mean)), f"{key}_se": error and float(10 / np.log(10) * error / mean)}
 
 
-def new_figure(rows: int, columns: int, **options: Any) -> tuple[Any, np.ndarray]:
+def new_figure(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
     """A figure that needs no display, and its axes, (rows, columns)."""
     from matplotlib.figure import Figure
 

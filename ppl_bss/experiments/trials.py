@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,9 +111,11 @@ def squared_errors(trials: Sequence[Trial], estimates: Sequence[Means | None], s
     return np.array([error.mean(1) for error in errors]).reshape(len(errors), len(trials[0].truth["y"]))
 
 
-def errors_db(trials: Sequence[Trial], estimates: Sequence[Means | None], *, aligned: bool) -> np.ndarray:
+def errors_db(
+    trials: Sequence[Trial], estimates: Sequence[Means | None], *, aligned: bool, max_delay: int = 8
+) -> np.ndarray:
     """The source's MSE in each trial. It is infinite where the filter lost the source."""
-    score = aligned_mse_db if aligned else mse_db
+    score = partial(aligned_mse_db, max_delay=max_delay) if aligned else mse_db
     pairs = zip(trials, estimates, strict=True)
     return np.array([score(means["s"], trial.truth["s"]) if means else np.inf for trial, means in pairs])
 
@@ -122,12 +125,16 @@ def finite_median(values: np.ndarray) -> float | None:
     return median if np.isfinite(median) else None
 
 
-def source_scores(trials: Sequence[Trial], estimates: Sequence[Means | None], *, blind: bool) -> Row:
+def source_scores(
+    trials: Sequence[Trial], estimates: Sequence[Means | None], *, blind: bool, max_delay: int = 8
+) -> Row:
     """The means leave out trials that lost the source. The median counts them as the worst.
 
     The median and the worst of a blind method are of its aligned errors.
     """
-    plain, aligned = (errors_db(trials, estimates, aligned=choice) for choice in (False, True))
+    plain, aligned = (
+        errors_db(trials, estimates, aligned=choice, max_delay=max_delay) for choice in (False, True)
+    )
     ranked, kept = aligned if blind else plain, np.isfinite(plain)
     return {
         "trials": len(trials),

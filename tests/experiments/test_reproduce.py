@@ -43,6 +43,7 @@ def test_daly_simo(reproduce):
 def test_no_prediction_beats_the_bound(reproduce):
     rows = reproduce("daly-pcrb", daly_pcrb, {"SNRS_DB": (10,), "STEPS": 60}, "--trials", "8")
     assert all(row["gap_db"] > -3 * row["source_mse_db_se"] for row in rows)
+    assert all(row["aligned_source_mse_db"] > row["pcrb_db"] - 0.5 for row in rows)
     assert all(row["gap_db"] < 3 for row in rows if row["start"] != "blind")
 
 
