@@ -143,7 +143,8 @@ def _residual_noise(frames: Frames, fit: Fit) -> np.ndarray:
     left = (power(sources.residual) * weight).sum((1, 2)) + prior
     expected = (np.maximum(1 - taken * trust, 0) * weight / frames.precision).sum((1, 2)) + prior
     # Variances that follow the data take up some of the noise; the factor is measured on known noise.
-    return np.maximum(1.2 * frames.noise * left / expected, 1e-9)
+    # A residual far above the floors is no noise: it is a source too many, and must stay visible.
+    return np.clip(1.2 * frames.noise * left / expected, 1e-9, 3 * frames.noise + 1e-9)
 
 
 def _stretches(frames: Frames, length: int, num_sources: int) -> list[int]:
