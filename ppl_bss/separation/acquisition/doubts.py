@@ -9,6 +9,7 @@ import numpy as np
 from ppl_bss._alignment import agreement_db
 from ppl_bss._errors import FAILED
 from ppl_bss.separation.acquisition import variances
+from ppl_bss.separation.acquisition.counting import count_sources
 from ppl_bss.separation.acquisition.filters import steering_of
 from ppl_bss.separation.acquisition.search import Search, merit
 from ppl_bss.separation.acquisition.spectra import power, smooth
@@ -50,7 +51,8 @@ def misfit(frames: Frames, sources: SourcePosterior) -> list[str]:
         ]
     trust = 1 if frames.trust is None else frames.trust
     left = (power(sources.residual) * trust).sum() - frames.noise * frames.spectra.size
-    if (share := left / (power(frames.spectra) * trust).sum()) > 0.03:
+    share = left / (power(frames.spectra) * trust).sum()
+    if share > 0.03 or (share > 0.01 and count_sources(frames) > count):
         return [
             FAILED + f"{share:.0%} of the recording is neither a source nor sensor noise. "
             "It may hold more sources, or echoes longer than the filters"
