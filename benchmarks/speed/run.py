@@ -80,7 +80,7 @@ def table(args):
         for count in args.particles:
             steps = max(200, min(4000, 1_000_000 // count))
             fused = None
-            for name in CONTESTANTS:
+            for name in dict.fromkeys(["fused", *args.filters]):
                 # The slow ones take the same time at every step, and have no set-up to spread.
                 own_steps = steps if name in ("fused", "jax") else min(steps, 300)
                 timing = isolated(measure, name, model, count, own_steps, args.seconds)
@@ -222,6 +222,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument(
+        "--filters", nargs="+", choices=CONTESTANTS, default=CONTESTANTS, help="for the table"
+    )
     parser.add_argument("--particles", nargs="+", type=int, default=(50, 1000, 10_000))
     parser.add_argument("--seconds", type=float, default=1.5, help="how long to repeat each run for")
     args = parser.parse_args()
