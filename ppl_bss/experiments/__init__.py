@@ -12,8 +12,8 @@ __all__ = ["Request", "Result", "reproduce"]
 EXPERIMENTS = {
     "daly-simo": ("daly:simo", 50),
     "daly-mimo": ("daly:mimo", 20),
-    "daly-pcrb": ("daly_pcrb:run", 50),
-    "andrieu": ("andrieu:run", 20),
+    "daly-pcrb": ("daly_pcrb:run", 20),
+    "andrieu": ("andrieu:run", 10),
     "todorovic": ("todorovic:run", 6),
     "guides": ("guides:run", 20),
 }

@@ -29,7 +29,7 @@ GUIDES: dict[str, dict[str, Any]] = {
     "kalman": {"guide": KalmanGuide()},
     **{f"block {size}": {"guide": BlockGuide(size)} for size in BLOCKS[1:]},
 }
-_TIMED_STEPS = 100
+_UNTIMED_STEPS = 30
 
 
 class Setting(NamedTuple):
@@ -46,14 +46,13 @@ def _filter(method: str, particles: int, **options: Any) -> SMC:
 
 
 def _step_seconds(method: str, particles: int, trial: Trial) -> float:
-    """CPU time of a step: the best of three stretches, after one that plans and compiles."""
-    smc, times = _filter(method, particles, seed=0, check_track=False), []
-    for _ in range(4):
-        smc.init(trial.truth["h0"])
-        began = time.process_time()
-        smc.feed(trial.truth["y"][:_TIMED_STEPS])
-        times.append(time.process_time() - began)
-    return min(times[1:]) / _TIMED_STEPS
+    """CPU time of one more step. The first steps, which plan and fill the lag window, are not timed."""
+    smc, y = _filter(method, particles, seed=0, check_track=False), trial.truth["y"]
+    smc.init(trial.truth["h0"])
+    smc.feed(y[:_UNTIMED_STEPS])
+    began = time.process_time()
+    smc.feed(y[_UNTIMED_STEPS:])
+    return (time.process_time() - began) / len(y[_UNTIMED_STEPS:])
 
 
 def _affordable(method: str, budget: float, trial: Trial) -> int:
