@@ -16,7 +16,14 @@ def engine(backend, problem, count, chains=1):
     from ppl_bss.inference import SMC, KalmanGuide
 
     smc = SMC(
-        problem.model, KalmanGuide(), count, chains=chains, backend=backend, moments=[problem.site], draws=0
+        problem.model,
+        KalmanGuide(),
+        count,
+        chains=chains,
+        backend=backend,
+        moments=[problem.site],
+        draws=0,
+        check_track=False,
     )
 
     def run(seed):

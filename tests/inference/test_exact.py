@@ -86,6 +86,15 @@ def test_a_lag_window_and_a_function_of_it_are_smoothed_exactly(backend):
     assert_close(posterior.variance("heard"), emission[0] @ covs @ emission[0])
 
 
+@pytest.mark.parametrize("lag", [1, 2, 3, 9])
+@pytest.mark.parametrize("sample", [[], ["s0", "s"]])
+def test_a_lagged_layout_is_final_after_one_step(lag, sample):
+    """Each further layout would cost a new trace and plan."""
+    smc = SMC(WindowedAutoregression(), num_particles=2, lag=lag, sample=sample, backend="torch")
+    smc.run(np.zeros(2))
+    assert smc._filtering.plan.steady
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_static_coefficients_give_bayesian_regression(backend):
     def init(state):

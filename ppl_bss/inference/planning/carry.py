@@ -77,7 +77,11 @@ class Carry:
             else:
                 leaves = [self._trace.element(key, position) for position in range(len(rows))]
                 self.stand_ins += map(Cell, sources, leaves)
-                sources = leaves
+                # A lag window in the state will hold the next age too, so share its row from the start.
+                shifted = (self.cells[row].leaf for row in rows)
+                sources = [
+                    own if own in self._shared else new for own, new in zip(shifted, leaves, strict=True)
+                ]
 
     def _add(
         self, key: Key, shape: tuple[int, ...], sources: Sequence[Node], dtype: str = "float64"
