@@ -37,10 +37,10 @@ class Reporter:
         self.recent: deque[list[str]] = deque(maxlen=max(settings.lags))
 
     def snapshot_steps(self, count: int, thinning: Thinning) -> NDArray[np.bool_]:
+        if not (thinning.every and self.settings.draws):
+            return np.zeros(count, dtype=bool)
         steps = np.arange(self.step, self.step + count)
-        return np.any([thinning.keeps(steps - lag) for lag in self.settings.lags], 0) & (
-            self.settings.draws > 0
-        )
+        return np.any([thinning.keeps(steps - lag) for lag in self.settings.lags], 0)
 
     def file(
         self, posterior: Posterior, trace: Trace, readout: Readout, record: Record, thinning: Thinning
@@ -79,7 +79,7 @@ class Reporter:
 
     def _described(self, key: Key, steps: NDArray[np.int64], sites: list[str]) -> NDArray[np.bool_]:
         """Whether the entry, as it stood at each of `steps`, describes a step that had its site."""
-        if key.kind != "site":
+        if key.kind != "site" or (not key.age and key.name in sites):
             return np.ones(len(steps), dtype=bool)
         back = self.step - (steps - key.age)
         history = np.array(
@@ -129,8 +129,10 @@ class Reporter:
 
 def _selection(wanted: NDArray[np.bool_]) -> slice | list[int]:
     """Evenly spaced rows as a slice, which selects without copying."""
+    if wanted.all():
+        return slice(None)
     rows = np.flatnonzero(wanted)
-    gaps = np.unique(np.diff(rows))
-    if not len(rows) or len(gaps) > 1:
+    gaps = rows[1:] - rows[:-1]
+    if not len(rows) or (gaps != gaps[:1]).any():
         return rows.tolist()
     return slice(int(rows[0]), int(rows[-1]) + 1, int(gaps[0]) if len(gaps) else 1)

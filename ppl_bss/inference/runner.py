@@ -89,14 +89,14 @@ class Stretch:
         self.backend: Backend = torch_loop.advance
         self.groups = 1
         if is_fused(plan, settings):
-            from ppl_bss.inference.backends.fused import driver  # importing Numba takes a moment
+            from ppl_bss.inference.backends.fused import driver  # importing LLVM takes a moment
 
             self.backend = driver.advance
             work = len(data) * settings.filters * settings.num_particles * plan.program.size
             self.groups = min(_threads(), settings.filters, 1 + work // _OPERATIONS_WORTH_A_THREAD)
 
     def run(self, particles: Particles) -> tuple[Particles, Record]:
-        edges = np.linspace(0, self.settings.filters, self.groups + 1).astype(int).tolist()
+        edges = [self.settings.filters * group // self.groups for group in range(self.groups + 1)]
         groups = list(map(range, edges, edges[1:]))
         if len(groups) == 1:
             return self._run_group(particles, groups[0])

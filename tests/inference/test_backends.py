@@ -1,5 +1,6 @@
 """The back ends agree, keep to their device and seed, and the compiled code is cached safely."""
 
+import ctypes
 import json
 import random
 import subprocess
@@ -13,7 +14,7 @@ import torch
 
 from ppl_bss import models
 from ppl_bss.inference import SMC, KalmanGuide, Posterior
-from ppl_bss.inference.backends.fused import codegen, compiler
+from ppl_bss.inference.backends.fused import cache, codegen
 from ppl_bss.inference.settings import SCHEMES
 from tests.inference.reference import BACKENDS, LinearModel, Program, SplitModel, System, assert_close
 
@@ -184,9 +185,17 @@ def test_a_saved_filter_is_refused_under_other_settings_or_versions():
 
 @pytest.fixture
 def empty_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv(compiler.CACHE_VARIABLE, str(tmp_path))
-    monkeypatch.setattr(compiler, "_loaded", {})
+    """No model's code is cached or loaded, but the time loop is, since it takes seconds to compile."""
+    check_exact(System.random(0))
+    monkeypatch.setenv(cache.CACHE_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(cache, "_loaded", dict(cache._loaded))
+    forget_models()
     return tmp_path / "kernels"
+
+
+def forget_models():
+    for key in [key for key in cache._loaded if "Numba" not in key]:
+        del cache._loaded[key]
 
 
 def check_exact(system):
@@ -199,7 +208,7 @@ def check_exact(system):
 def test_code_is_compiled_once_for_each_structure(empty_cache, capsys):
     check_exact(System.random(0))
     assert "compiling this model" in capsys.readouterr().err
-    compiler._loaded.clear()
+    forget_models()
     check_exact(System.random(1))
     assert "compiling" not in capsys.readouterr().err
     check_exact(System.random(1, states=2))
@@ -208,8 +217,8 @@ def test_code_is_compiled_once_for_each_structure(empty_cache, capsys):
 
 def test_a_new_code_generator_never_gets_old_code(empty_cache, monkeypatch):
     check_exact(System.random(0))
-    compiler._loaded.clear()
-    monkeypatch.setattr(compiler, "_toolchain", lambda: b"another version")
+    forget_models()
+    monkeypatch.setattr(cache, "_toolchain", lambda: b"another version")
     check_exact(System.random(0))
     assert len(list(empty_cache.iterdir())) == 2
 
@@ -222,7 +231,7 @@ def test_a_damaged_cache_file_is_replaced(empty_cache, damage):
     (path,) = empty_cache.iterdir()
     code = path.read_bytes()
     path.write_bytes(damage(code))
-    compiler._loaded.clear()
+    forget_models()
     check_exact(System.random(0))
     assert path.read_bytes() == code
 
@@ -230,7 +239,7 @@ def test_a_damaged_cache_file_is_replaced(empty_cache, damage):
 def test_an_unwritable_cache_only_warns(empty_cache, caplog):
     empty_cache.write_text("a file in the folder's place")
     check_exact(System.random(0))
-    assert compiler.CACHE_VARIABLE in caplog.text
+    assert cache.CACHE_VARIABLE in caplog.text
 
 
 def test_two_processes_share_a_cache(empty_cache, request):
@@ -239,7 +248,20 @@ def test_two_processes_share_a_cache(empty_cache, request):
         subprocess.Popen([sys.executable, "-c", script], cwd=request.config.rootpath) for _ in range(2)
     ]
     assert [process.wait() for process in processes] == [0, 0]
-    assert len(list(empty_cache.iterdir())) == 1
+    assert [len(list(shelf.iterdir())) for shelf in empty_cache.parent.iterdir()] == [1, 1]
+    warm = subprocess.run(
+        [sys.executable, "-c", script + "; assert 'numba' not in sys.modules"],
+        cwd=request.config.rootpath,
+        capture_output=True,
+    )
+    assert (warm.returncode, warm.stderr) == (0, b"")
+
+
+def test_code_that_needs_this_process_runs_but_is_not_stored(empty_cache):
+    source = cache.Source("define i32 @entry() { ret i32 7 }", self_contained=False)
+    code = cache.load("kernels", "seven", "a test", lambda: source)
+    assert ctypes.CFUNCTYPE(ctypes.c_int32)(code.address)() == 7
+    assert not empty_cache.exists()
 
 
 def test_looped_and_straight_line_code_agree(empty_cache, monkeypatch):

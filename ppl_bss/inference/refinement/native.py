@@ -1,37 +1,17 @@
-"""A scan on the fused back end: one Numba loop that feeds a compiled program from tables."""
+"""A scan on the fused back end: one native loop that feeds a compiled program from tables."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from ppl_bss.inference.backends.fused.compiler import kernel_for, source_digest
-from ppl_bss.inference.backends.fused.intrinsics import ROW_BYTES, call_kernel, copy_row
-from ppl_bss.inference.backends.fused.vectors import WIDTH
+from ppl_bss.inference.backends.fused.codegen import kernel_for
+from ppl_bss.inference.backends.fused.routine import Routine
+from ppl_bss.inference.backends.fused.vectors import ROW_BYTES, WIDTH
 from ppl_bss.inference.planning.program import Program
 from ppl_bss.inference.refinement.scan import Place
 
-
-def _entry_point(version: str) -> Any:
-    @njit(nogil=True, cache=True)
-    def run_scan(kernel: int, spaces: Any, reads: Any, writes: Any, steps: Any, tiles: int) -> None:
-        """A line of `reads` or `writes` is a table's address, its bytes per step, and a buffer's address."""
-        _ = version  # Numba's cache watches a function's closure, but not the files that it calls into
-        for step in range(*steps):
-            for offset in range(0, tiles * ROW_BYTES, ROW_BYTES):
-                for line in range(len(reads)):
-                    source = reads[line, 0] + step * reads[line, 1] + offset
-                    copy_row(reads[line, 2], source, source + reads[line, 1] * steps[2])
-                call_kernel(kernel, spaces)
-                for line in range(len(writes)):
-                    target = writes[line, 0] + step * writes[line, 1] + offset
-                    copy_row(target, writes[line, 2], target)
-
-    return run_scan
-
-
-_run_scan = _entry_point(source_digest())
+_run_scan = Routine("scan_loop", "run_scan")
 
 
 def _lines(places: Sequence[Place], buffer: Any) -> Any:

@@ -84,7 +84,7 @@ class Scan:
                 "Use backend='auto'."
             )
         if self._backend != "torch" and not program.calls:
-            from ppl_bss.inference.refinement.native import NativeLoop  # importing Numba takes a moment
+            from ppl_bss.inference.refinement.native import NativeLoop  # importing LLVM takes a moment
 
             return NativeLoop(program, self._reads, noises, self._writes, self.steps, self._lanes)
         nothing = torch.empty(0, 1, self._lanes, dtype=torch.float64, device="cpu")

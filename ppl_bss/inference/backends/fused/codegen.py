@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
+from ppl_bss.inference.backends.fused import cache
 from ppl_bss.inference.backends.fused.vectors import DOUBLE, INT32, INT64, WIDTH, Vector, Vectors, constant
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Node
 from ppl_bss.inference.planning.program import Program
 
-FUNCTION = "step"
 # The function's arguments. Each space but `constant` holds WIDTH doubles a row; `weight` is one row.
 SPACES = ("state", "data", "noise", "constant", "scratch", "out", "weight")
 _STRAIGHT_LINE_SIZE = 3000
@@ -32,6 +32,14 @@ class Place(NamedTuple):
         return self.row if self.space == "constant" else self.row * WIDTH
 
 
+def kernel_for(program: Program) -> cache.Code:
+    def generate() -> cache.Source:
+        generator = Generator(program)
+        return cache.Source(str(generator.module), generator.scratch_rows)
+
+    return cache.load("kernels", program.digest, "this model", generate)
+
+
 class Generator:
     """After construction, `module` holds the function, which needs `scratch_rows` rows of scratch space."""
 
@@ -39,7 +47,7 @@ class Generator:
         self._graph = program.graph
         self.module = ir.Module()
         function = ir.Function(
-            self.module, ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer()] * len(SPACES)), FUNCTION
+            self.module, ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer()] * len(SPACES)), cache.ENTRY
         )
         for argument in function.args:
             argument.add_attribute("noalias")

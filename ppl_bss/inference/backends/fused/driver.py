@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ppl_bss.inference.backends.fused.compiler import kernel_for
-from ppl_bss.inference.backends.fused.loop import run_steps
+from ppl_bss.inference.backends.fused.codegen import kernel_for
+from ppl_bss.inference.backends.fused.routine import Routine
 from ppl_bss.inference.backends.fused.vectors import WIDTH
 from ppl_bss.inference.backends.interface import Inputs, Record, empty_record
 from ppl_bss.inference.layout import Particles
@@ -16,6 +16,7 @@ from ppl_bss.inference.readout import Readout
 from ppl_bss.inference.settings import SCHEMES, Settings
 
 _CACHE_LINE = 64
+_run_steps = Routine("loop", "run_steps")
 
 
 class Buffers(NamedTuple):
@@ -95,8 +96,10 @@ def advance(
     split = len(pairs) - readout.num_forecasts
     record = empty_record(readout, settings, inputs)
     arrays = inputs._replace(noise=inputs.noise.reshape(steps, plan.noise_edges[-1], lanes))
-    run_steps(
-        Programs(addresses, constants, np.array(plan.noise_edges), plan.split_row, plan.separate_share),
+    _run_steps(
+        Programs(
+            addresses, constants, np.array(plan.noise_edges), plan.split_row, float(plan.separate_share)
+        ),
         SCHEMES.index(settings.resampling),
         float(settings.resample_below),
         buffers,

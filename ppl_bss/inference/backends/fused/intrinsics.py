@@ -14,7 +14,6 @@ from ppl_bss.inference.backends.fused.vectors import DOUBLE, INT32, INT64, WIDTH
 
 Typed = tuple[Any, Callable[..., None]]
 Array = Any
-ROW_BYTES = 8 * WIDTH
 _POINTER = DOUBLE.as_pointer()
 
 # For functions inside the loop. Counting references to arrays would cost more than a small filter's step.

@@ -8,19 +8,16 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ppl_bss.inference.backends.fused import selection, weighting
-from ppl_bss.inference.backends.fused.compiler import source_digest
 from ppl_bss.inference.backends.fused.intrinsics import (
-    ROW_BYTES,
     Array,
     address,
     call_kernel,
     copy_row,
     inner,
 )
-from ppl_bss.inference.backends.fused.vectors import WIDTH
+from ppl_bss.inference.backends.fused.vectors import ROW_BYTES, WIDTH
 
 
 @inner
@@ -157,20 +154,12 @@ def _run_filters(
         slot += inputs.snapshot_at[step]
 
 
-def _entry_point(version: str) -> Any:
-    @njit(nogil=True, cache=True)
-    def run_steps(
-        programs: Any, scheme: int, resample_below: float, buffers: Any, rows: Any, inputs: Any, record: Any
-    ) -> None:
-        # Numba's cache watches this file and a function's closure, but not the files that it calls into.
-        _ = version
-        # Filters are independent, so the fewest that fill whole tiles run to the end while they are in cache.
-        filters, together = inputs.data.shape[1], WIDTH // math.gcd(len(buffers.counts), WIDTH)
-        for begin in range(0, filters, together):
-            end = min(begin + together, filters)
-            _run_filters(programs, scheme, resample_below, buffers, rows, inputs, record, begin, end)
-
-    return run_steps
-
-
-run_steps = _entry_point(source_digest())
+@inner
+def run_steps(
+    programs: Any, scheme: int, resample_below: float, buffers: Any, rows: Any, inputs: Any, record: Any
+) -> None:
+    # Filters are independent, so the fewest that fill whole tiles run to the end while they are in cache.
+    filters, together = inputs.data.shape[1], WIDTH // math.gcd(len(buffers.counts), WIDTH)
+    for begin in range(0, filters, together):
+        end = min(begin + together, filters)
+        _run_filters(programs, scheme, resample_below, buffers, rows, inputs, record, begin, end)

@@ -8,6 +8,7 @@ from llvmlite import ir
 
 # Particles in a tile: one AVX2 register, or two of NEON or SSE2.
 WIDTH = 4
+ROW_BYTES = 8 * WIDTH
 
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR, BITS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(INT64, WIDTH)

@@ -3,7 +3,6 @@
 import math
 
 from ppl_bss.inference.backends.fused.intrinsics import (
-    ROW_BYTES,
     Array,
     accumulate,
     address,
@@ -11,7 +10,7 @@ from ppl_bss.inference.backends.fused.intrinsics import (
     inner,
     summing,
 )
-from ppl_bss.inference.backends.fused.vectors import WIDTH
+from ppl_bss.inference.backends.fused.vectors import ROW_BYTES, WIDTH
 
 
 @inner

@@ -1,6 +1,6 @@
-"""Compiles a program to machine code, through a cache on disk that processes can share.
+"""Turns LLVM IR into machine code, through a cache on disk that processes can share.
 
-A cache file is named by a hash of the program, of the code generator's source, and of the compiler and
+A cache file is named by a hash of what it holds, of this back end's source, and of the compiler and
 processor, so stale code is never found. It is written under another name and then renamed, and it starts
 with a checksum, so a reader never loads a partial or damaged one.
 """
@@ -10,6 +10,8 @@ import logging
 import os
 import sys
 import tempfile
+import threading
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -18,26 +20,30 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
-from numba.core.compiler_lock import global_compiler_lock
-
-from ppl_bss.inference.backends.fused import codegen
-from ppl_bss.inference.planning.program import Program
 
 CACHE_VARIABLE = "PPL_BSS_CACHE"
+ENTRY = "entry"
+"""The name of the function that a module is loaded for."""
+
 _CHECKSUM_BYTES, _COUNT_BYTES = 32, 8
+_LOCK = threading.Lock()
 
 
-class Kernel(NamedTuple):
+class Source(NamedTuple):
+    """Code that is not `self_contained` calls into this process's libraries, so it cannot be stored."""
+
+    ir: str
+    scratch_rows: int = 0
+    self_contained: bool = True
+
+
+class Code(NamedTuple):
     address: int
     scratch_rows: int
     engine: Any  # owns the code at `address`
 
 
-_loaded: dict[str, Kernel] = {}
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("ppl-bss")) / "kernels"
+_loaded: dict[str, Code] = {}
 
 
 @cache
@@ -52,15 +58,10 @@ def _host() -> tuple[str, str]:
 
 
 @cache
-def source_digest() -> str:
-    """Changes whenever this back end's own code does."""
-    folder = Path(__file__).parent
-    files = [*sorted(folder.glob("*.py")), folder.parent / "interface.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
-
-
 def _toolchain() -> bytes:
-    return repr((source_digest(), llvmlite.__version__, llvm.get_process_triple(), _host())).encode()
+    folder = Path(__file__).parent
+    sources = [path.read_bytes() for path in (*sorted(folder.glob("*.py")), folder.parent / "interface.py")]
+    return b"".join(sources) + repr((llvmlite.__version__, llvm.get_process_triple(), _host())).encode()
 
 
 def _machine() -> Any:
@@ -69,12 +70,16 @@ def _machine() -> Any:
     return target.create_target_machine(cpu, features, opt=2, jit=True)
 
 
-def _compile(program: Program) -> bytes:
-    generator = codegen.Generator(program)
-    module = llvm.parse_assembly(str(generator.module))
+def parse(ir: str) -> Any:
+    """In a context of its own, since Numba may be using the global one on another thread."""
+    return llvm.parse_assembly(ir, llvm.create_context())
+
+
+def _compile(source: Source) -> bytes:
+    module = parse(source.ir)
     module.triple = llvm.get_process_triple()
     module.verify()
-    return generator.scratch_rows.to_bytes(_COUNT_BYTES, "little") + _machine().emit_object(module)
+    return source.scratch_rows.to_bytes(_COUNT_BYTES, "little") + _machine().emit_object(module)
 
 
 def _read(path: Path) -> bytes | None:
@@ -97,20 +102,22 @@ def _write(path: Path, compiled: bytes) -> None:
         )
 
 
-def kernel_for(program: Program) -> Kernel:
-    with global_compiler_lock:  # LLVM's context is shared with Numba, and is not thread-safe
-        if program.digest not in _loaded:
-            path = cache_folder() / hashlib.sha256(_toolchain() + program.digest.encode()).hexdigest()
+def load(shelf: str, key: str, what: str, generate: Callable[[], Source]) -> Code:
+    """The code that `key` stands for, from the cache's folder `shelf`. `what` names it to the user."""
+    with _LOCK:
+        if key not in _loaded:
+            root = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("ppl-bss"))
+            path = root / shelf / hashlib.sha256(_toolchain() + key.encode()).hexdigest()
             compiled = _read(path)
             if compiled is None:
-                print("ppl-bss: compiling this model; later runs load it from the cache.", file=sys.stderr)
-                compiled = _compile(program)
-                _write(path, compiled)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+                print(f"ppl-bss: compiling {what}; later runs load it from the cache.", file=sys.stderr)
+                source = generate()
+                compiled = _compile(source)
+                if source.self_contained:
+                    _write(path, compiled)
+            engine = llvm.create_mcjit_compiler(parse(""), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(compiled[_COUNT_BYTES:]))
             engine.finalize_object()
             scratch_rows = int.from_bytes(compiled[:_COUNT_BYTES], "little")
-            _loaded[program.digest] = Kernel(
-                engine.get_function_address(codegen.FUNCTION), scratch_rows, engine
-            )
-        return _loaded[program.digest]
+            _loaded[key] = Code(engine.get_function_address(ENTRY), scratch_rows, engine)
+        return _loaded[key]
