@@ -9,6 +9,8 @@ against the dry speech, which forgives a filter of 32 ms. Times are CPU seconds 
 import argparse
 import time
 from collections import defaultdict
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import fast_bss_eval
@@ -66,14 +68,21 @@ def offline_wpe(mixture):
     return in_bands(mixture, 512, lambda x: wpe(x.transpose(1, 2, 0), taps, delay=3).transpose(2, 0, 1))
 
 
-def online_wpe(mixture, frame, delay):
+class LocalWPE(OnlineWPE):
+    """OnlineWPE averages the power over its whole buffer, which costs it several dB when that is long."""
+
+    def _update_power_block(self):
+        self.power = np.mean(np.abs(self.buffer[-2:]) ** 2, (0, 2))
+
+
+def online_wpe(mixture, taps, kind):
     def method(spectra):
         _, bands, channels = spectra.shape
-        # It predicts from `delay + 2` frames back.
-        online = OnlineWPE(STREAMING_TAPS, delay, 0.9999, channel=channels, frequency_bins=bands)
+        # It predicts from the delay, 1, and two more frames back.
+        online = kind(taps, 1, 0.9999, channel=channels, frequency_bins=bands)
         return np.array([online.step_frame(spectrum) for spectrum in spectra])
 
-    return in_bands(mixture, frame, method)[:, :1]
+    return in_bands(mixture, 512, method)[:, :1]
 
 
 def after_wpe(method, talkers, **options):
@@ -119,12 +128,10 @@ def offline(paths, seeds):
 
 
 def streaming(paths, seeds):
-    methods = {
-        "ppl-bss, streaming": ours(1, inference="fast", taps=STREAMING_TAPS),
-        "OnlineWPE, frame 512": lambda mixture: online_wpe(mixture, 512, 3),
-        "OnlineWPE, frame 1024": lambda mixture: online_wpe(mixture, 1024, 1),
-    }
-    compare(f"Streaming, {STREAMING_TAPS} taps", (record(paths, seed, *ROOMS[0]) for seed in seeds), methods)
+    methods = {"ppl-bss, streaming": ours(1, inference="fast", taps=STREAMING_TAPS)}
+    for taps, kind in product((10, STREAMING_TAPS), (OnlineWPE, LocalWPE)):
+        methods[f"{kind.__name__}, {taps} taps"] = partial(online_wpe, taps=taps, kind=kind)
+    compare("Streaming", (record(paths, seed, *ROOMS[0]) for seed in seeds), methods)
 
 
 def limits(paths, seeds):

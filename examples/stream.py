@@ -16,7 +16,7 @@ talkers, filters = synthetic_speech(3 * RATE, 2), rng.normal(size=(3, 2, 4))
 heard = sum(np.roll(talkers, lag, 0)[:, None] * filters[..., lag] for lag in range(4))
 microphones = heard.sum(2) + 0.2 * rng.normal(size=(len(talkers), 3))
 
-separator = start(microphones[: 2 * RATE], Options(num_sources=2, rate=RATE, inference="fast"))
+separator = start(microphones[: 2 * RATE], Options(num_sources=2, rate=RATE, inference="live"))
 print(f"latency: {1000 * separator.latency / RATE:.0f} ms")
 
 # The separator takes the recording from its first sample, so the opening is fed too.

@@ -92,8 +92,9 @@ class Stretch:
             from ppl_bss.inference.backends.fused import driver  # importing LLVM takes a moment
 
             self.backend = driver.advance
-            work = len(data) * settings.filters * settings.num_particles * plan.program.size
-            self.groups = min(_threads(), settings.filters, 1 + work // _OPERATIONS_WORTH_A_THREAD)
+            lanes = settings.filters * settings.num_particles
+            worthwhile = 1 + len(data) * lanes * plan.program.size // _OPERATIONS_WORTH_A_THREAD
+            self.groups = min(_threads(), settings.filters, -(-lanes // driver.WIDTH), worthwhile)
 
     def run(self, particles: Particles) -> tuple[Particles, Record]:
         edges = [self.settings.filters * group // self.groups for group in range(self.groups + 1)]

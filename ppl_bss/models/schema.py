@@ -53,6 +53,7 @@ class SourceChannelSpec(Spec):
     num_sources: PositiveInt = 1
     num_sensors: PositiveInt = 2
     window_var: NonNegative = 0.0
+    priors_from_data: bool = False
     source: Annotated[Any, BeforeValidator(partial(_part, SOURCES))] = Field({}, validate_default=True)
     channel: Annotated[Any, BeforeValidator(partial(_part, CHANNELS))] = Field({}, validate_default=True)
     noise: Annotated[Any, BeforeValidator(partial(_part, NOISES))] = Field({}, validate_default=True)

@@ -75,14 +75,21 @@ class Modulated:
 class ImagingChannel(FIRChannel):
     """Also reports the site "image", (sources,): each source as the sensor `reference` hears it.
 
-    Unlike "s", an image does not change when a source and its filters trade sign, scale or delay.
+    Unlike "s", an image does not change when a source and its filters trade sign, scale or delay. With
+    `spread`, (sources,), it also has an error of that standard deviation, the site "image_error". That stands
+    for what a fixed estimate of the filters leaves in doubt: how much of each source belongs to another.
     """
 
     reference: int = 0
+    spread: Process | None = None
 
     def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
         images = (self.filters(state, covariates) * window[..., None, :, :]).sum(-1)
-        pyro.deterministic("image", images[..., self.reference, :], event_dim=1)
+        image = images[..., self.reference, :]
+        if self.spread is not None:
+            scale = self.spread.step(state, covariates) + PINNED_STD
+            image = image + pyro.sample("image_error", dist.Normal(0.0, scale).to_event(1))
+        pyro.deterministic("image", image, event_dim=1)
         return images.sum(-1)
 
 

@@ -20,9 +20,11 @@ from ppl_bss.models import SourceChannelModel
 from ppl_bss.models.processes import Given
 from ppl_bss.models.speech import Around
 from ppl_bss.separation import engine
-from ppl_bss.separation.acquisition.variational import climb
+from ppl_bss.separation.acquisition import doubts
+from ppl_bss.separation.acquisition.ridges import image_spread
+from ppl_bss.separation.acquisition.variational import climb, heard
 from ppl_bss.separation.backlog import Backlog, checked_block
-from ppl_bss.separation.priors import Parts, first_paths, misfit
+from ppl_bss.separation.priors import Opening, Parts, acquire_opening
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Estimate, Options, Progress
 
@@ -59,7 +61,8 @@ class DeclaredSeparator:
     """A `Separator`. The model sees `offsets + scales * block`, which is the input in its own units.
 
     Attributes:
-        carried: Where the next segment's paths start: means and variances of "a" and "h", and "noise_var".
+        carried: Where the next segment's paths start: means and variances of "a" and "h", and the
+            variances of the noise and of the dry sources.
     """
 
     model: Any
@@ -87,7 +90,8 @@ class DeclaredSeparator:
         elif self.parts:
             model = _centred(model, self.parts, self.plan["window_var"])
         if isinstance(model, SourceChannelModel):
-            model = engine.with_images(model, self.plan["reference"])
+            spread = Given("image_spread", (model.num_sources,)) if self.parts else None
+            model = engine.with_images(model, self.plan["reference"], spread)
         self.smc = engine.build(model, self.recipe, self.plan["seed"], self.plan["backend"])
         self.smc.init()
 
@@ -98,9 +102,17 @@ class DeclaredSeparator:
     @property
     def settings(self) -> dict[str, Any]:
         own = {key: self.plan["recipe"][key] for key in ("particles", "lag", "chains")}
-        return own | self.plan["notes"] | {"latency": self.latency, "recipe": self.plan["recipe"]}
+        spec = getattr(self.model, "spec", None)
+        own |= {
+            "latency": self.latency,
+            "recipe": self.plan["recipe"],
+            "model_spec": spec and spec.model_dump(),
+        }
+        return own | self.plan["notes"]
 
     def feed(self, block: np.ndarray) -> Estimate:
+        if self.ended:
+            raise RuntimeError(engine.ENDED)
         self.backlog.append(self.offsets + self.scales * checked_block(block, len(self.scales)))
         if self.recipe.refinement and self.backlog.end > _LONGEST_REFINED:
             raise InputError(
@@ -154,23 +166,29 @@ class DeclaredSeparator:
                 replace(getattr(parts, name), mean=carried[name], variance=carried[f"{name}_var"])
                 for name in "ah"
             )
-            parts = replace(parts, a=a, h=h)
+            parts = replace(parts, a=a, h=h, window_var=carried.get("dry_var", parts.window_var))
         problem = parts.problem(self.backlog.read(low, min(high + _MARGIN, self.backlog.end)))
-        paths = climb(problem, parts.paths(problem, carried["h"], carried["noise_var"]), 10 if not low else 4)
-        assert paths.a_belief and paths.h_belief
+        first = parts.paths(problem, carried["h"], carried["noise_var"], carried.get("a"))
+        paths, reference = climb(problem, first, 4 if low else 10), self.plan["reference"]
+        spread = image_spread(problem, paths, reference, np.random.default_rng([self.plan["seed"], low]))
+        if not low and not self.warnings:
+            energies = (np.sum(each**2, 0) for each in (heard(problem, paths, reference), spread))
+            self.warnings = doubts.uncertainty(*energies)
+        assert paths.a_belief and paths.h_belief and paths.dry is not None
         knots = np.arange(high - low) // problem.hold
         covariates = {
+            "image_spread": spread[: len(knots)],
             "source_var": paths.source_var.T[knots],
             "noise_var": np.tile(paths.noise_var, (len(knots), 1)),
         }
-        self.carried = {"noise_var": paths.noise_var}
+        self.carried = {"noise_var": paths.noise_var, "dry_var": np.mean(paths.dry[-2 * _MARGIN :] ** 2, 0)}
         for name, mean, belief in (("a", paths.a, paths.a_belief), ("h", paths.h, paths.h_belief)):
             variance = np.einsum("...ii->...i", belief.covariance)
             self.carried |= {name: mean[:, knots[-1]].copy(), f"{name}_var": variance[:, knots[-1]].copy()}
             shape = (len(knots), len(mean), -1) if name == "a" else (len(knots), len(mean), len(paths.a), -1)
             # Entries deviate independently, so each gets its spread given the others.
-            spread = np.einsum("...ii->...i", np.linalg.inv(belief.covariance)) ** -0.5
-            for role, values in (("centre", mean), ("spread", spread)):
+            given_others = np.einsum("...ii->...i", np.linalg.inv(belief.covariance)) ** -0.5
+            for role, values in (("centre", mean), ("spread", given_others)):
                 covariates[f"{name}_{role}"] = values.swapaxes(0, 1)[knots].reshape(shape)
         return covariates
 
@@ -211,14 +229,30 @@ def start(
     progress: Progress,
 ) -> DeclaredSeparator:
     """Acquires on the recording's opening `excerpt`. `units` holds the sensors' offsets and scales."""
-    (offsets, scales), parts = units, Parts.of(model)
+    (offsets, scales), parts, opening = units, Parts.of(model), None
     if getattr(model, "covariates", ()):
         raise InputError(
             f"the model needs the covariates {model.covariates}, which a recording does not hold"
         )
     # An offset smaller than the signal may be part of it, and the model has no other place for it.
     offsets = np.where(np.abs(offsets) < scales, offsets, 0)
-    y, reference = offsets + scales * excerpt, options.reference
+    if parts:
+        starts = recipe.acquisition.starts + 2 * model.num_sources - 2
+        opening = acquire_opening(parts, offsets + scales * excerpt, options, starts, progress)
+    return from_opening(opening, options, model, recipe, units=(offsets, scales), length=length)
+
+
+def from_opening(
+    opening: Opening | None,
+    options: Options,
+    model: Any,
+    recipe: Recipe,
+    *,
+    units: tuple[np.ndarray, np.ndarray],
+    length: int,
+) -> DeclaredSeparator:
+    """`opening` is None for a model whose channel acquisition does not know."""
+    (offsets, scales), parts, reference = units, Parts.of(model), options.reference
     sources = getattr(model, "num_sources", options.num_sources)
     if sources is None:
         raise InputError("give num_sources: the model does not say how many sources it has")
@@ -233,20 +267,17 @@ def start(
     }
     carried, channel, window_var = {}, None, []
     warnings = ["acquisition does not know this model's channel, so the engine started from its prior"]
-    if parts:
-        paths = first_paths(parts, y, options, recipe.acquisition.starts + 2 * sources - 2, progress)
+    if parts and opening:
+        paths, warnings = opening.paths, opening.warnings
         assert paths.h_belief and paths.dry is not None
         window_var = (
             parts.source_var if parts.own_source and parts.source_var is not None else paths.dry.var(0)
         ).tolist()
         spread = np.einsum("mii->mi", paths.h_belief.covariance[:, 0]).copy()
-        carried, warnings = (
-            {"h": paths.h[:, 0], "h_var": spread, "noise_var": paths.noise_var},
-            misfit(parts, paths, y),
-        )
+        carried = {"a": paths.a[:, 0], "h": paths.h[:, 0], "h_var": spread, "noise_var": paths.noise_var}
         channel = paths.h[:, 0].reshape(len(scales), sources, -1) / scales[:, None, None]
         noise = float(np.sqrt(paths.noise_var[reference]) / scales[reference])
-        notes |= {"taps": channel.shape[2], "ar_order": model.source.order, "noise": noise}
+        notes |= {"taps": channel.shape[2], "ar_order": model.source.order, "noise": noise} | opening.notes
         if options.lag is None and not recipe.names_methods:
             recipe = recipe.reaching(channel.shape[2])
     plan = {

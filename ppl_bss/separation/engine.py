@@ -11,23 +11,27 @@ import numpy as np
 from ppl_bss._errors import InputError
 from ppl_bss.inference import SMC
 from ppl_bss.models import FIRChannel, SourceChannelModel
+from ppl_bss.models.processes import Process
 from ppl_bss.models.speech import ImagingChannel
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Estimate
 
 _SITES = ("image", "s")
+ENDED = "The recording has ended: flush() was called. Start a new separator."
 KEPT_STEPS = 200
 """Draws of every site are kept at about this many steps."""
 
 
-def with_images(model: SourceChannelModel, reference: int) -> SourceChannelModel:
+def with_images(
+    model: SourceChannelModel, reference: int, spread: Process | None = None
+) -> SourceChannelModel:
     """`model` with the site "image", which holds the sources as the sensor `reference` hears them."""
     channel = model.channel
     if isinstance(channel, ImagingChannel):
-        return model.replace(channel=replace(channel, reference=reference))
+        return model.replace(channel=replace(channel, reference=reference, spread=spread))
     if type(channel) is FIRChannel:
         return model.replace(
-            channel=ImagingChannel(channel.coefficients, channel.free, channel.fixed, reference)
+            channel=ImagingChannel(channel.coefficients, channel.free, channel.fixed, reference, spread)
         )
     return model
 

@@ -19,7 +19,7 @@ from ppl_bss._errors import InputError
 from ppl_bss.inference import Posterior
 from ppl_bss.models.room import RoomModel
 from ppl_bss.models.speech import SpeechChannelSpec, SpeechSourceSpec
-from ppl_bss.separation import declared, demixers_separator, rates, recipe, room, stream
+from ppl_bss.separation import declared, demixers_separator, rates, recipe, room, steady, stream
 from ppl_bss.separation.acquisition.acquire import AUDIO_RATE
 from ppl_bss.separation.backlog import checked_block
 from ppl_bss.separation.conditioning import Conditioned, condition
@@ -171,8 +171,9 @@ def _start(
         raise InputError(_NEEDS_PRIORS)
     if model == "auto":
         use_room, reason = room.choose(excerpt, options)
-        model = "room" if use_room else "speech"
-        labels |= {"model": model, "model_reason": reason}
+        why_steady = None if use_room else steady.choose(excerpt, options)
+        model = "room" if use_room else "steady" if why_steady else "speech"
+        labels |= {"model": model, "model_reason": why_steady or reason}
     model = models.load(model) if _is_declaration(model) else model
     spec = getattr(model, "spec", None)
     inner: Separator
@@ -180,6 +181,7 @@ def _start(
     is_speech = isinstance(parts[0], SpeechSourceSpec) and isinstance(parts[1], SpeechChannelSpec)
     if chosen.names_methods and (is_speech or isinstance(model, RoomModel)):
         raise InputError(_NEEDS_PRIORS)
+    units = (np.zeros(sensors), np.ones(sensors)) if signal is None else (signal.offsets, signal.scales)
     if isinstance(model, RoomModel):
         inner = room.start(excerpt, options, offset, progress)
     elif spec and is_speech:
@@ -194,12 +196,15 @@ def _start(
             progress=progress,
         )
         inner = rates.Decimated.around(inner, factor, sensors) if factor > 1 else inner
+    elif getattr(spec, "priors_from_data", False) and spec:
+        declaration, offsets = spec.model_dump(exclude_unset=True), units[0] / units[1]
+        inner = steady.start(
+            excerpt, options, declaration, chosen, offsets=offsets, length=length, progress=progress
+        )
     else:
-        units = (np.zeros(sensors), np.ones(sensors)) if signal is None else (signal.offsets, signal.scales)
         model = _fitted(model, options, sensors, units[1][options.reference])
-        spec = getattr(model, "spec", None)
         inner = declared.start(excerpt, options, model, chosen, units=units, length=length, progress=progress)
-    return _Labelled(inner, labels | {"model_spec": spec and spec.model_dump()}, horizon)
+    return _Labelled(inner, labels, horizon)
 
 
 def start(
@@ -326,7 +331,7 @@ def separate(
         num_sources: Estimated if None.
         rate: Samples a second, if known.
         model: "auto", a named model, a TOML path, or a model object.
-        inference: A named recipe ("fast", "default", "thorough"), a TOML path, or a table.
+        inference: A named recipe ("fast", "default", "thorough", "live"), a TOML path, or a table.
         reference: The sensor as which the sources are heard.
         progress: Called with a stage's name, the work done in it, and its total.
         taps, ar_order: At the working rate. Estimated if None.

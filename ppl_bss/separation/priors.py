@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl_bss._alignment import agreement_db
 from ppl_bss._errors import FAILED
 from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource
 from ppl_bss.models.processes import GaussMarkov, Known
-from ppl_bss.separation.acquisition import acquire, choose_frame
-from ppl_bss.separation.acquisition.variational import Chains, Paths, Problem, climb
+from ppl_bss.separation.acquisition import acquire, choose_frame, doubts
+from ppl_bss.separation.acquisition.chains import Chains
+from ppl_bss.separation.acquisition.variational import Paths, Problem, climb, heard
 from ppl_bss.separation.autoregression import levinson
 from ppl_bss.separation.types import Options, Progress
 
@@ -52,6 +56,7 @@ class Parts:
     source_var: np.ndarray | None
     noise_var: np.ndarray | None
     own_source: bool
+    window_var: np.ndarray
 
     @staticmethod
     def of(model: Any) -> Parts | None:
@@ -68,24 +73,40 @@ class Parts:
             for process in (source.variance, getattr(model.noise, "variance", None))
         )
         h = _chains(model.channel.coefficients, model.num_sensors)
-        return Parts(_chains(source.coefficients, model.num_sources), h, source_var, noise_var, own)
+        window_var = (np.zeros((model.num_sources, 1)) + model.window_var).max(1)
+        return Parts(
+            _chains(source.coefficients, model.num_sources), h, source_var, noise_var, own, window_var
+        )
 
-    def problem(self, y: np.ndarray) -> Problem:
-        hold = int(np.clip(0.004 / max(self.a.drift.max(), self.h.drift.max(), 1e-9), 1, 32))
+    def problem(self, y: np.ndarray, hold: int | None = None) -> Problem:
+        hold = hold or int(np.clip(0.004 / max(self.a.drift.max(), self.h.drift.max(), 1e-9), 1, 32))
         hold = 1 if np.isnan(y).mean() * hold > 0.3 else hold
-        return Problem(y, self.a, self.h, hold, self.source_var is None, self.noise_var is None)
+        return Problem(
+            y, self.a, self.h, hold, self.source_var is None, self.noise_var is None, self.window_var
+        )
 
-    def paths(self, problem: Problem, h: np.ndarray, noise_var: np.ndarray) -> Paths:
-        """Constant paths from the channel `h` (sensors, sources * taps)."""
+    def paths(
+        self, problem: Problem, h: np.ndarray, noise_var: np.ndarray, a: np.ndarray | None = None
+    ) -> Paths:
+        """Constant paths from the channel `h` (sensors, sources * taps), and `a` or else its prior mean."""
+        a = self.a.mean if a is None else a
         level = np.nan_to_num(np.nansum(problem.y**2) / len(problem.y)) / (np.sum(h**2) + 1e-30) + 1e-30
         source_var = np.full(len(self.a.mean), level / 2) if self.source_var is None else self.source_var
-        a, h, source_var = (
-            np.repeat(each[:, None], problem.knots, 1) for each in (self.a.mean, h, source_var)
-        )
+        a, h, source_var = (np.repeat(each[:, None], problem.knots, 1) for each in (a, h, source_var))
         return Paths(a, h, source_var, noise_var if self.noise_var is None else self.noise_var)
 
 
-def first_paths(parts: Parts, y: np.ndarray, options: Options, starts: int, progress: Progress) -> Paths:
+class Opening(NamedTuple):
+    """Paths over the first samples, the doubts about them, and settings to report."""
+
+    paths: Paths
+    warnings: list[str]
+    notes: dict[str, Any]
+
+
+def acquire_opening(
+    parts: Parts, y: np.ndarray, options: Options, starts: int, progress: Progress
+) -> Opening:
     """The best of several climbs: from the prior's draws, and from the spectra if there are enough."""
     rng = np.random.default_rng(options.seed)
     problem, level = parts.problem(y[:_OPENING]), np.sqrt(np.nanmean(y**2))
@@ -109,10 +130,28 @@ def first_paths(parts: Parts, y: np.ndarray, options: Options, starts: int, prog
         climbs.append(climb(problem, parts.paths(problem, guess, noise_var), 3))
         progress("acquiring", len(climbs), len(guesses) + 1)
     finalists = sorted(climbs, key=lambda paths: -paths.bound)[:2]
-    return max((climb(problem, paths, 5) for paths in finalists), key=lambda paths: paths.bound)
+    best, *others = sorted((climb(problem, paths, 5) for paths in finalists), key=lambda paths: -paths.bound)
+    others += [climb(problem, each, 2) for each in turned(best)]
+    return Opening(best, _misfit(parts, best, y) or rivalry(problem, best, others), {})
 
 
-def misfit(parts: Parts, paths: Paths, y: np.ndarray) -> list[str]:
+def turned(paths: Paths) -> Iterator[Paths]:
+    """Each pair of sources turned halfway into each other. If they have one colour, that fits as well."""
+    h = paths.h.reshape(*paths.h.shape[:2], len(paths.a), -1)
+    for first, second in combinations(range(len(paths.a)), 2):
+        mixed, a, b = h.copy(), h[:, :, first], h[:, :, second]
+        mixed[:, :, first], mixed[:, :, second] = (a + b) / 2**0.5, (a - b) / 2**0.5
+        yield Paths(paths.a, mixed.reshape(paths.h.shape), paths.source_var, paths.noise_var)
+
+
+def rivalry(problem: Problem, best: Paths, others: list[Paths]) -> list[str]:
+    """Whether a quite different answer has about as high a bound."""
+    close = (heard(problem, other, 0).T for other in others if other.bound > best.bound - 3)
+    differs = any(agreement_db(heard(problem, best, 0).T, each) < doubts.RIVAL_DB for each in close)
+    return [doubts.RIVALRY] if differs and len(best.a) > 1 else []
+
+
+def _misfit(parts: Parts, paths: Paths, y: np.ndarray) -> list[str]:
     """A model with stated variances is in fixed units, and says nothing useful of a recording in others."""
     power, heard = np.nanmean(y**2), np.mean(np.sum(paths.h**2, 2))
     expected = np.mean(np.sum(parts.h.mean**2 + parts.h.variance, 1))

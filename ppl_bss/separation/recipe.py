@@ -16,6 +16,7 @@ from ppl_bss.separation.demixers import DemixerSpec
 
 class AcquisitionSpec(Spec):
     starts: PositiveInt = 4
+    most_taps: Annotated[int, Field(ge=1, le=32)] = 32
 
 
 class StreamSpec(Spec):

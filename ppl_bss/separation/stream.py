@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 
 from ppl_bss import models
-from ppl_bss._errors import FAILED
 from ppl_bss.inference import SMC
 from ppl_bss.models.speech import CENTRES
 from ppl_bss.separation import engine
-from ppl_bss.separation.acquisition import acquire, choose_frame
+from ppl_bss.separation.acquisition import acquire, choose_frame, doubts
 from ppl_bss.separation.acquisition.counting import burst_limits, bursts
 from ppl_bss.separation.acquisition.tracking import KNOT_FRAMES, LEAST_STEP, STRETCH_KNOTS, Tracker
 from ppl_bss.separation.acquisition.whittle import Frames
@@ -32,7 +31,16 @@ _CONTEXT = 6
 _MARGIN = 96
 """Samples on each side of a segment that let a re-centring pass settle."""
 
-_LEAST_CERTAINTY_DB = 3.0
+_PIECES = 4
+"""That pass takes this many pieces of a segment side by side, which fill a vector of the fused back end."""
+
+
+def _overlapping_pieces(length: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The samples of each piece, (steps, pieces), and each sample's step and piece, clear of the joins."""
+    steps = min(-(-(length + 2 * (_PIECES - 1) * _MARGIN) // _PIECES), length)
+    firsts, samples = np.linspace(0, length - steps, _PIECES).astype(int), np.arange(length)
+    piece = np.abs(samples[:, None] - firsts - (steps - 1) / 2).argmin(1)
+    return firsts + np.arange(steps)[:, None], (samples - firsts[piece], piece)
 
 
 @dataclass
@@ -74,6 +82,7 @@ class TimeSeparator:
             lag={"s": self.recipe.lag},
             moments="s",
             draws=0,
+            batch=_PIECES,
             integrate="s",
             seed=self.plan["seed"],
             backend=self.plan["backend"],
@@ -135,14 +144,11 @@ class TimeSeparator:
                 f"the channel was lost and found again {len(losses)} time(s), near {places}: "
                 "the sources are poor there, and may have changed order"
             )
-        unsure = np.flatnonzero(self.energy[0] < 10 ** (_LEAST_CERTAINTY_DB / 10) * self.energy[1]) + 1
-        if self.ended and len(unsure) and not self.doubts:
-            found.append(FAILED + f"source {', '.join(map(str, unsure))} is about as uncertain as it is loud")
-        return found
+        return found + (doubts.uncertainty(*self.energy) if self.ended and not self.doubts else [])
 
     def feed(self, block: np.ndarray) -> Estimate:
         if self.ended:
-            raise RuntimeError("The recording has ended: flush() was called. Start a new separator.")
+            raise RuntimeError(engine.ENDED)
         block, pieces = (
             checked_block(block, len(self.scales)) / self.scales,
             [Estimate.empty(len(self.energy.T))],
@@ -208,12 +214,12 @@ class TimeSeparator:
         return Frames.of(samples, frame, self.noise)[1:-1]
 
     def _recentred(self, y: np.ndarray, first: Centres) -> Centres:
-        current = first
+        current, (samples, places) = first, _overlapping_pieces(len(y))
         for _ in range(self.recipe.passes - 1):
             held = {name.removesuffix("_centre"): values for name, values in current.covariates.items()}
-            smoothed = self._rehearsal.run(y, *(held[name] for name in self._rehearsal.model.covariates))
-            dry = smoothed.mean("s").numpy(force=True)
-            current = current.following(dry, first)
+            series = [y, *(held[name] for name in self._rehearsal.model.covariates)]
+            smoothed = self._rehearsal.run(*(values[samples] for values in series))
+            current = current.following(smoothed.mean("s").numpy(force=True)[places], first)
         return current
 
     def _read(self, piece: Any) -> Estimate:
@@ -261,6 +267,7 @@ def start(
         options.num_sources,
         frame,
         starts=recipe.acquisition.starts,
+        most_taps=recipe.acquisition.most_taps,
         seed=options.seed,
         taps=options.taps,
         noise=None if options.noise is None else (options.noise / level) ** 2,
@@ -283,11 +290,6 @@ def start(
         "source.order": max(order, 1),
         "channel.taps": taps,
     }
-    estimated = [
-        name
-        for name in ("num_sources", "taps", "ar_order", "noise", "drift")
-        if getattr(options, name) is None
-    ]
     plan = {
         "model": models.load(declaration, **sizes).spec.model_dump(),
         "recipe": recipe.model_dump(),
@@ -298,7 +300,7 @@ def start(
         "burst_limits": None if options.keep_extremes else burst_limits(excerpt / scales, frame).tolist(),
         "first_burst": int(offset + burst.argmax()) if burst.any() else None,
         "draw_every": -(-length // engine.KEPT_STEPS),
-        "notes": {"estimated": estimated},
+        "notes": {"estimated": options.estimated()},
     } | {name: getattr(options, name) for name in ("rate", "reference", "seed", "backend")}
     channel, backlog = tracker.path[0] * scales[:, None, None], Backlog(np.zeros((0, sensors)))
     return TimeSeparator(

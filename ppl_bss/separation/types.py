@@ -33,6 +33,11 @@ class Options:
     backend: str = "auto"
     keep_extremes: bool = False
 
+    def estimated(self) -> list[str]:
+        """The settings of the model that are left to the data."""
+        names = ("num_sources", "taps", "ar_order", "noise", "drift")
+        return [name for name in names if getattr(self, name) is None]
+
 
 @dataclass(frozen=True)
 class Estimate:

@@ -5,12 +5,15 @@ import pytest
 from scipy.linalg import solve_toeplitz
 from scipy.stats import multivariate_normal
 
+from ppl_bss import models
 from ppl_bss._alignment import agreement_db, align_filters
-from ppl_bss.separation.acquisition import filters, gaps, variances, variational
+from ppl_bss.separation.acquisition import banded, filters, gaps, ridges, variances, variational
+from ppl_bss.separation.acquisition.chains import Chains
 from ppl_bss.separation.acquisition.permutations import align_bins
 from ppl_bss.separation.acquisition.spectra import analyse, power
 from ppl_bss.separation.acquisition.whittle import REDUNDANCY, Frames, infer_sources
 from ppl_bss.separation.autoregression import levinson
+from ppl_bss.separation.priors import Parts
 
 SPACING = 8
 
@@ -119,13 +122,41 @@ def test_time_domain_likelihood_is_the_gaussian_density():
 
 def test_chain_posterior_is_the_dense_inverse():
     rng = np.random.default_rng(0)
-    chains = variational.Chains(*rng.uniform(0.3, 0.9, (5, 1, 2)))
+    chains = Chains(*rng.uniform(0.3, 0.9, (5, 1, 2)))
     roots = rng.normal(size=(1, 4, 2, 2))
     information = roots @ roots.mT
     precision = differences(lambda path: chains.cost(path)[1].ravel(), np.zeros((1, 4, 2)))
     precision.reshape(4, 2, 4, 2)[range(4), :, range(4)] += information[0]
     expected = np.linalg.inv(precision).reshape(4, 2, 4, 2)[range(4), :, range(4)]
     np.testing.assert_allclose(chains.posterior(information).covariance[0], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("true_drift", [1e-3, 1e-1])
+def test_mackays_rule_finds_a_walks_drift(true_drift):
+    rng, drift, knots = np.random.default_rng(0), 1e-2, 4000
+    seen = np.cumsum(rng.normal(size=knots) * true_drift**0.5) + rng.normal(size=knots) * 0.1
+    for _ in range(15):
+        chains = Chains(*np.array([0, 1, 0, 1, drift]).reshape(5, 1, 1))
+        belief = chains.posterior(np.full((1, knots, 1, 1), 100.0))
+        mean = banded.solve_upper(belief.factor, banded.solve_lower(belief.factor, 100 * seen))
+        drift *= chains.excess(mean.reshape(1, -1, 1), belief)
+    assert drift == pytest.approx(true_drift, rel=0.2)  # three standard errors of the smaller one
+
+
+def test_the_spread_along_ridges_is_that_of_the_dense_hessian(monkeypatch):
+    model = models.load("daly-mimo", taps=2, order=2)
+    truth, parts = model.simulate(48, seed=0), Parts.of(model)
+    problem = parts.problem(truth["y"].numpy(), hold=24)
+    paths = variational.climb(problem, parts.paths(problem, truth["h0"].numpy().reshape(4, -1), None), 8, 60)
+    landscape = variational.Landscape(problem, paths)
+    origin = np.zeros(landscape.size)
+    curvatures, axes = np.linalg.eigh(differences(lambda x: landscape.at(x)[1], origin))
+    slopes = differences(lambda x: variational.heard(problem, landscape.at(x)[0], 0), origin)
+    along = np.tensordot(axes, slopes, (0, 0))
+    expected = np.tensordot(np.maximum(1 / curvatures - 1, 0), along**2, 1).mean(0)
+    monkeypatch.setattr(ridges, "_DRAWS", 200)
+    found = np.mean(ridges.image_spread(problem, paths, 0, np.random.default_rng(0)) ** 2, 0)
+    np.testing.assert_allclose(found, expected, rtol=3 * np.sqrt(2 / 200))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -10,6 +10,7 @@ from scipy.signal import lfilter, resample_poly
 from ppl_bss import models, separate
 from ppl_bss._errors import FAILED
 from ppl_bss.diagnostics.metrics import aligned_mse_db, assigned_si_sdr
+from ppl_bss.separation.acquisition import acquire
 
 QUICK = {"acquisition": {"starts": 2}}
 
@@ -118,10 +119,19 @@ def test_one_sensor_is_denoised_and_cannot_hold_two_sources(talkers):
     assert "cannot be told apart" in separate(mixture, 2, 8000, inference=QUICK).warnings[0]
 
 
-def test_sources_that_cannot_be_identified_get_a_warning():
+def test_a_late_echo_gets_long_filters(talkers):
+    mixture, images, _ = talkers(12000, sensors=2, taps=2, snr_db=60)
+    echo = np.pad(images[:, 1:], ((27, 0), (0, 0)))[:12000] * [0, 0.6]
+    noisy = mixture + echo + 0.05 * np.random.default_rng(0).normal(size=echo.shape)
+    found = [acquire(noisy, 2, 256, starts=2, most_taps=most).tracker.path.shape[-1] for most in (32, 12)]
+    assert found[0] > 27 and found[1] <= 12
+
+
+@pytest.mark.parametrize("model", ["speech", "steady"])
+def test_sources_that_cannot_be_identified_get_a_warning(model):
     rng = np.random.default_rng(0)
-    mixture = rng.normal(size=(3000, 2)) @ [[1, 0.6, 0.2], [0.5, -1, 0.8]] + 0.03 * rng.normal(size=(3000, 3))
-    assert failed(separate(mixture, 2, inference=QUICK))
+    mixture = rng.normal(size=(1500, 2)) @ [[1, 0.6, 0.2], [0.5, -1, 0.8]] + 0.03 * rng.normal(size=(1500, 3))
+    assert failed(separate(mixture, 2, model=model, inference=QUICK))
 
 
 def test_too_few_sources_get_a_warning(case):

@@ -11,7 +11,7 @@ from ppl_bss.separation.acquisition import doubts, variances
 from ppl_bss.separation.acquisition.counting import count_sources, noise_floors
 from ppl_bss.separation.acquisition.filters import Fit, Motion, fit_channel, steering_of
 from ppl_bss.separation.acquisition.iva import whitening
-from ppl_bss.separation.acquisition.search import Search
+from ppl_bss.separation.acquisition.search import TAP_COUNTS, Search
 from ppl_bss.separation.acquisition.spectra import power, smooth
 from ppl_bss.separation.acquisition.tracking import (
     KNOT_FRAMES,
@@ -51,6 +51,7 @@ def acquire(
     frame: int,
     *,
     starts: int = 4,
+    most_taps: int = TAP_COUNTS[-1],
     seed: int = 0,
     taps: int | None = None,
     noise: float | None = None,
@@ -73,12 +74,13 @@ def acquire(
         frames = replace(frames, noise=0.85 * frames.noise)
 
     low = _stretches(frames, _SEARCH_FRAMES, num_sources)[0]
-    search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps)
+    search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps, most_taps=most_taps)
     search.start(starts, rng)
-    if len(frames) < 2 * KNOT_FRAMES:  # too few frames to separate a bin by itself, and a search is cheap
+    brief = len(frames) < 2 * KNOT_FRAMES and num_sources > 1
+    if brief:  # too few frames to separate a bin by itself, and a search is cheap
         for shorter in (length for length in (frame // 2, frame // 4) if length >= 32):
             search.start(starts + 1, rng, Frames.of(excerpt / scale, shorter, frames.noise))
-        starts += 2
+        search.scatter(2 * starts, rng)
     report(30)
     moves = len(frames) >= 2 * KNOT_FRAMES and len(scale) > 1
     moves = moves and (_moves(frames, search.best) if step is None else step > LEAST_STEP)
@@ -89,7 +91,9 @@ def acquire(
     if moving and (step or moving[0] > fit_channel(frames, search.best.channel, 3).score):
         tracker, found = moving[1], []
     else:
-        fit = fit_channel(frames, search.finish(starts // 2).channel, 4)
+        search.finish(starts // 2, max(starts - 1, 1) if brief else 1)
+        search.leap()
+        fit = fit_channel(frames, search.best.channel, 4)
         found = doubts.rivalry(search)
         if noise is None and num_sources < len(scale):
             frames, rescaled = _equalised(frames, scale, _residual_noise(frames, fit))
@@ -99,6 +103,13 @@ def acquire(
     sources = variances.settle(frames, steering_of(tracker.path, frames, KNOT_FRAMES))
     report(100)
     return Start(scale, frames, tracker, sources, doubts.misfit(frames, sources) or found)
+
+
+def count_and_floors(excerpt: np.ndarray, frame: int) -> tuple[int, np.ndarray]:
+    """The number of sources in `excerpt`, which has a level near 1, and each sensor's noise variance."""
+    frames = Frames.of(excerpt, frame)
+    floors = noise_floors(frames)
+    return count_sources(_equalised(frames, np.ones(len(floors)), floors)[0]), floors
 
 
 def choose_frame(excerpt: np.ndarray, rate: float | None, taps: int | None) -> int:

@@ -11,9 +11,30 @@ from ppl_bss._errors import FAILED
 from ppl_bss.separation.acquisition import variances
 from ppl_bss.separation.acquisition.counting import count_sources
 from ppl_bss.separation.acquisition.filters import steering_of
-from ppl_bss.separation.acquisition.search import Search, merit
+from ppl_bss.separation.acquisition.search import Search
 from ppl_bss.separation.acquisition.spectra import power, smooth
 from ppl_bss.separation.acquisition.whittle import Frames, SourcePosterior
+
+RIVAL_DB = 6
+"""Two answers that agree less than this are quite different."""
+
+RIVALRY = FAILED + "quite different sources explain the recording about equally well"
+
+
+def unexplained(share: float, *, more_directions: bool) -> list[str]:
+    """`share` of the power is left over. Less is too much if more directions than sources stand clear."""
+    if share <= (0.01 if more_directions else 0.03):
+        return []
+    return [
+        FAILED + f"{share:.0%} of the recording is neither a source nor sensor noise. "
+        "It may hold more sources, or echoes longer than the filters"
+    ]
+
+
+def uncertainty(energy: np.ndarray, variance: np.ndarray) -> list[str]:
+    """From each source's summed squares, and its summed posterior variance."""
+    unsure = ", ".join(map(str, np.flatnonzero(energy < 2 * variance) + 1))
+    return [FAILED + f"source {unsure} is about as uncertain as it is loud"] if unsure else []
 
 
 def rivalry(search: Search) -> list[str]:
@@ -28,7 +49,7 @@ def rivalry(search: Search) -> list[str]:
         return (steering * sources.mean).swapaxes(0, 1), variances.score(frames, sources)
 
     (ours, score), margin = explanation(best.channel), 50 + 0.001 * frames.total_power.size
-    rivals = (channel for value, channel in search.history if value > merit(frames, best) - margin)
+    rivals = (fit.channel for fit in search.history if search.merit(fit) > search.merit(best) - margin)
     # Steady Gaussian sources fit as well when turned into each other, which no start need have tried.
     loud = best.channel * np.sqrt(power(best.sources.mean).mean((1, 2)))[:, None]
     scores = []
@@ -36,8 +57,10 @@ def rivalry(search: Search) -> list[str]:
         channel = loud.copy()
         channel[:, :, a], channel[:, :, b] = loud[:, :, a] + loud[:, :, b], loud[:, :, a] - loud[:, :, b]
         scores.append(explanation(channel)[1])
-    if max(scores) > score - margin or any(agreement_db(ours, explanation(each)[0]) < 6 for each in rivals):
-        return [FAILED + "quite different sources explain the recording about equally well"]
+    if max(scores) > score - margin or any(
+        agreement_db(ours, explanation(each)[0]) < RIVAL_DB for each in rivals
+    ):
+        return [RIVALRY]
     return []
 
 
@@ -52,11 +75,8 @@ def misfit(frames: Frames, sources: SourcePosterior) -> list[str]:
     trust = 1 if frames.trust is None else frames.trust
     left = (power(sources.residual) * trust).sum() - frames.noise * frames.spectra.size
     share = left / (power(frames.spectra) * trust).sum()
-    if share > 0.03 or (share > 0.01 and count_sources(frames) > count):
-        return [
-            FAILED + f"{share:.0%} of the recording is neither a source nor sensor noise. "
-            "It may hold more sources, or echoes longer than the filters"
-        ]
+    if found := unexplained(share, more_directions=count_sources(frames) > count):
+        return found
     akin = np.flatnonzero(kinship(frames, sources) > 0.5) + 1
     if len(akin):
         return [

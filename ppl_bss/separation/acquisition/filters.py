@@ -40,12 +40,17 @@ class Motion:
 
 @dataclass(frozen=True)
 class Fit:
-    """A channel, the sources given it, and the precision matrix of its flattened taps."""
+    """A channel, the sources given it, and the precision matrix of its flattened taps.
+
+    `evidence` is the `score` with the taps integrated out by Laplace's method. It charges only for what the
+    data pin down, so it compares fits that differ in their taps, or in how loud their sources are.
+    """
 
     channel: np.ndarray
     sources: SourcePosterior
     precision: np.ndarray
     score: float
+    evidence: float
 
 
 @lru_cache(maxsize=64)
@@ -142,7 +147,7 @@ def fit_channel(
             break
     # Scores are compared between fits, so the variances must not remember how long each one ran.
     score = variances.score(frames, variances.settle(frames, steering)) + prior.log_density(channel)
-    return Fit(channel, sources, precision, score)
+    return Fit(channel, sources, precision, score, score - prior.price(channel, precision))
 
 
 def _solve(precision: np.ndarray, damping: float, slope: np.ndarray) -> np.ndarray:
@@ -174,6 +179,12 @@ class _Prior:
         roughness = (np.log(gain.mean(-1)) - np.log(gain).mean(-1)).sum()
         offset = channel.ravel() - self.centre
         return float(-_FLATNESS * roughness - 0.5 * offset @ self.precision @ offset)
+
+    def price(self, channel: np.ndarray, precision: np.ndarray) -> float:
+        """Occam's factor in nats, if the taps are independent and each source's have unit norm."""
+        vague = np.eye(channel.size) * channel[0, :, 0].size / len(channel)
+        after, before = (np.linalg.slogdet(each + vague)[1] for each in (precision, self.precision))
+        return float(after - before + channel[0].size) / 2
 
     def derivatives(self, channel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and a positive stand-in for the negative Hessian."""

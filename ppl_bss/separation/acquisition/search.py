@@ -6,19 +6,18 @@ from itertools import cycle, islice
 
 import numpy as np
 
+from ppl_bss._alignment import agreement_db
 from ppl_bss.separation.acquisition import starts
-from ppl_bss.separation.acquisition.filters import Fit, Motion, fit_channel
+from ppl_bss.separation.acquisition.filters import Fit, Motion, fit_channel, steering_of
 from ppl_bss.separation.acquisition.whittle import Frames
 
-TAP_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24)
+TAP_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24, 32)
 _FIRST_TAPS = (12, 12, 12, 6, 16)
 _CLEARLY_WORSE = 100.0
 """Nats below the best at which no further number of taps is tried in that direction."""
 
-
-def merit(frames: Frames, fit: Fit) -> float:
-    """The score less the price of the taps (Schwarz's criterion)."""
-    return fit.score - 0.5 * fit.channel[0].size * np.log(frames.total_power.size)
+_WORTH_A_TAP = 5e-5
+"""Nats for each point of the spectra that a further tap must gain, since it slows the engine."""
 
 
 class Search:
@@ -27,30 +26,46 @@ class Search:
     best: Fit
 
     def __init__(
-        self, frames: Frames, num_sources: int, taps: int | None, motion: Motion | None = None
+        self,
+        frames: Frames,
+        num_sources: int,
+        taps: int | None,
+        motion: Motion | None = None,
+        most_taps: int = TAP_COUNTS[-1],
     ) -> None:
         self.frames, self.num_sources, self.motion = frames, num_sources, motion
-        longest = 1 if len(frames.spectra) == 1 else max(frames.frame // 8, 1)
+        longest = 1 if len(frames.spectra) == 1 else min(max(frames.frame // 8, 1), most_taps)
         self.tap_counts = [taps] if taps else [count for count in TAP_COUNTS if count <= longest]
-        self.history: list[tuple[float, np.ndarray]] = []
+        self.history: list[Fit] = []
+
+    def merit(self, fit: Fit) -> float:
+        return fit.evidence - _WORTH_A_TAP * fit.channel.shape[-1] * self.frames.spectra.size
 
     def attempt(self, channel: np.ndarray, iterations: int) -> Fit:
         if self.motion and len(channel) == 1:
             channel = np.repeat(channel, 2, 0)
         fit = fit_channel(self.frames, channel, iterations, motion=self.motion)
-        if not self.history or merit(self.frames, fit) > merit(self.frames, self.best):
+        if not self.history or self.merit(fit) > self.merit(self.best):
             self.best = fit
-        self.history.append((merit(self.frames, fit), fit.channel))
+        self.history.append(fit)
         return fit
+
+    def _nearest_taps(self, wanted: int) -> int:
+        return min(self.tap_counts, key=lambda taps: abs(taps - wanted))
 
     def start(self, count: int, rng: np.random.Generator, guide: Frames | None = None) -> None:
         """Climbs from `count` guesses, which are made on the frames `guide` if those are given."""
         guesses = starts.first_guesses(guide or self.frames, self.num_sources, rng)
         for guess, wanted in zip(islice(guesses, 1 if self.num_sources == 1 else count), cycle(_FIRST_TAPS)):
-            longest = min(wanted, (guide or self.frames).frame // 4)
-            self.attempt(guess.filters(min(self.tap_counts, key=lambda taps: abs(taps - longest))), 6)
+            self.attempt(guess.filters(self._nearest_taps(min(wanted, (guide or self.frames).frame // 4))), 6)
         if guide is None and 1 in self.tap_counts and self.num_sources <= len(self.frames.spectra):
             self.attempt(starts.instantaneous_guess(self.frames, self.num_sources), 3)
+
+    def scatter(self, count: int, rng: np.random.Generator) -> None:
+        """Climbs from random filters, which few frames mislead less than they do the guesses."""
+        shape = (1, len(self.frames.spectra), self.num_sources, self._nearest_taps(8))
+        for _ in range(count):
+            self.attempt(rng.normal(size=shape) * 0.8 ** np.arange(shape[-1]), 12)
 
     def choose_taps(self) -> None:
         """Walks to longer filters, then to shorter ones, each fitted to the directions of the best."""
@@ -61,28 +76,48 @@ class Search:
                 fit = self.attempt(starts.of_fit(self.frames, self.best).filters(self.tap_counts[index]), 3)
                 if fit is self.best:
                     misses = 0
-                elif (
-                    direction > 0 or merit(self.frames, fit) < merit(self.frames, self.best) - _CLEARLY_WORSE
-                ):
+                elif direction > 0 or self.merit(fit) < self.merit(self.best) - _CLEARLY_WORSE:
                     misses += 1
                 index += direction
 
     def repair(self) -> bool:
         """Tries to leave the best optimum for a better one, and says whether it did."""
-        before = merit(self.frames, self.best)
+        before = self.merit(self.best)
         index = self.tap_counts.index(self.best.channel.shape[-1])
         guess = starts.second_guess(self.frames, self.best)
         for taps in self.tap_counts[index : index + 4 : 3]:
             self.attempt(guess.filters(taps), 5)
         for guess in starts.crossings(starts.of_fit(self.frames, self.best), self.num_sources + 1):
             self.attempt(guess.filters(self.tap_counts[index]), 4)
-        return merit(self.frames, self.best) > before + 20
+        return self.merit(self.best) > before + 20
 
-    def finish(self, repairs: int) -> Fit:
-        self.choose_taps()
-        for _ in range(repairs):
-            if not self.repair():
-                break
+    def leap(self) -> None:
+        """Tries the longest filters. A late echo gains nothing until they reach it, so no walk finds it."""
+        if spare := self.tap_counts[-1] - self.best.channel.shape[-1]:
+            before, early = self.best, min(spare // 8, 2)
+            fit = self.attempt(np.pad(before.channel, [(0, 0)] * 3 + [(early, spare - early)]), 3)
+            if fit.score > before.score + fit.channel.size:
+                self.attempt(fit.channel, 12)
+
+    def finish(self, repairs: int, finalists: int = 1) -> Fit:
+        """Chooses the taps of the best few fits that differ, and repairs them."""
+        for finalist in self._different(finalists):
+            self.best = finalist
             self.choose_taps()
+            for _ in range(repairs):
+                if not self.repair():
+                    break
+                self.choose_taps()
+        self.best = max(self.history, key=self.merit)
         self.attempt(self.best.channel, 10)
         return self.best
+
+    def _different(self, count: int) -> list[Fit]:
+        chosen: list[tuple[Fit, np.ndarray]] = []
+        for fit in sorted(self.history, key=self.merit, reverse=True):
+            images = steering_of(fit.channel, self.frames, len(self.frames)) * fit.sources.mean
+            if all(agreement_db(images.swapaxes(0, 1), other) < 12 for _, other in chosen):
+                chosen.append((fit, images.swapaxes(0, 1)))
+            if len(chosen) == count:
+                break
+        return [fit for fit, _ in chosen]

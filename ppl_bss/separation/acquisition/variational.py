@@ -11,6 +11,7 @@ Coefficients are held for a few steps at a time. A window lists samples oldest f
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,68 +19,10 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize
 
 from ppl_bss.separation.acquisition import banded
+from ppl_bss.separation.acquisition.chains import Belief, Chains
 
-_LEAST_VARIANCE = 1e-9
 _LOCAL = 48
 """Steps on each side over which an unknown excitation variance is averaged."""
-
-
-@dataclass(frozen=True)
-class Chains:
-    """Independent entries with `x_k = offset + decay x_(k-1) + noise`. Each field is (chains, entries)."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    offset: np.ndarray
-    decay: np.ndarray
-    drift: np.ndarray
-
-    def over(self, steps: int) -> Chains:
-        """The same chains, `steps` steps at a time."""
-        powers = self.decay ** np.arange(steps)[:, None, None]
-        drift = np.maximum(self.drift * (powers**2).sum(0), _LEAST_VARIANCE)
-        return replace(self, offset=self.offset * powers.sum(0), decay=self.decay**steps, drift=drift)
-
-    def cost(self, path: np.ndarray) -> tuple[float, np.ndarray]:
-        """Minus the log density of `path` (chains, knots, entries), up to a constant, and its gradient."""
-        surprise = path - np.concatenate(
-            [self.mean[:, None], self.offset[:, None] + self.decay[:, None] * path[:, :-1]], 1
-        )
-        gradient = surprise / self._step_variances(path.shape[1])
-        cost = 0.5 * float(np.sum(surprise * gradient))
-        gradient[:, :-1] -= self.decay[:, None] * gradient[:, 1:]
-        return cost, gradient
-
-    def _step_variances(self, knots: int) -> np.ndarray:
-        variances = np.repeat(self.drift[:, None], knots, 1)
-        variances[:, 0] = self.variance + self.drift / 2
-        return variances
-
-    def posterior(self, information: np.ndarray) -> Belief:
-        """The spread of the paths given `information` (chains, knots, entries, entries) from the data."""
-        chains, knots, size, _ = information.shape
-        precision = 1 / self._step_variances(knots)
-        band = np.zeros((chains, knots, size, size + 1))
-        band[..., 0] = precision
-        band[:, :-1, :, 0] += self.decay[:, None] ** 2 * precision[:, 1:]
-        band[:, :-1, :, size] = -self.decay[:, None] * precision[:, 1:]
-        band, blocks = band.reshape(-1, size + 1), np.ascontiguousarray(information).reshape(-1, size, size)
-        banded.add_windows(band, blocks, 1, len(blocks), size)
-        banded.factorise(band)
-        covariance = banded.sum_windows(
-            banded.inverse_band(band), np.zeros(len(band)), size, 1, len(blocks), size
-        )
-        price = np.log(band[:, 0]).sum() - 0.5 * np.log(precision).sum() - 0.5 * np.sum(covariance * blocks)
-        return Belief(band, covariance.reshape(information.shape), float(price))
-
-
-@dataclass(frozen=True)
-class Belief:
-    """The factor of a path's precision, each knot's covariance, and what that spread costs in the bound."""
-
-    factor: np.ndarray
-    covariance: np.ndarray
-    price: float
 
 
 @dataclass(frozen=True)
@@ -92,10 +35,20 @@ class Problem:
     hold: int
     learn_source_var: bool
     learn_noise_var: bool
+    window_var: np.ndarray | float = 0.0
+    """Of each source's samples before the first, if that is more than its excitation's variance."""
 
     @property
     def knots(self) -> int:
         return -(-len(self.y) // self.hold)
+
+    @cached_property
+    def a_knots(self) -> Chains:
+        return self.a.over(self.hold)
+
+    @cached_property
+    def h_knots(self) -> Chains:
+        return self.h.over(self.hold)
 
 
 @dataclass(frozen=True)
@@ -113,6 +66,16 @@ class Paths:
     h_belief: Belief | None = None
     bound: float = -np.inf
     dry: np.ndarray | None = None
+
+
+def heard(problem: Problem, paths: Paths, sensor: int) -> np.ndarray:
+    """The mean sources as `sensor` hears them, (steps, sources)."""
+    assert paths.dry is not None
+    steps, sources = paths.dry.shape
+    filters = paths.h[sensor, np.arange(steps) // problem.hold].reshape(steps, sources, -1)
+    taps = filters.shape[-1]
+    past = sliding_window_view(np.pad(paths.dry, ((taps - 1, 0), (0, 0))), taps, axis=0)[..., ::-1]
+    return (filters * past).sum(-1)
 
 
 class _Sources:
@@ -151,7 +114,8 @@ class _Sources:
             blocks[:, lagged[n][:, None], lagged[n]] += a_second[n] / paths.source_var[n, :, None, None]
 
         band = np.zeros(((steps + span - 1) * sources, size))
-        band[: (span - 1) * sources, 0] = np.tile(1 / paths.source_var[:, 0], span - 1)
+        window_var = np.maximum(problem.window_var, paths.source_var[:, 0])
+        band[: (span - 1) * sources, 0] = np.tile(1 / window_var, span - 1)
         banded.add_windows(band, blocks, hold, steps, sources)
         pulls = ((y / paths.noise_var) @ paths.h.swapaxes(0, 1)).reshape(-1, sources, taps)[:steps]
         right = np.zeros((steps + span - 1, sources))
@@ -167,7 +131,7 @@ class _Sources:
             white @ white
             - (energy / paths.noise_var + self.seen * np.log(paths.noise_var)).sum()
             - (np.log(paths.source_var) @ self.counts).sum()
-            - (span - 1) * np.log(paths.source_var[:, 0]).sum()
+            - (span - 1) * np.log(window_var).sum()
         )
         self.dry = mean.reshape(-1, sources)[span - 1 :]
         windows = np.pad(sliding_window_view(mean, size)[::sources, tapped], padding).reshape(knots, hold, -1)
@@ -184,53 +148,57 @@ class _Sources:
         self.residual = energy + fitted * paths.noise_var
 
 
-def climb(problem: Problem, paths: Paths, rounds: int, iterations: int = 15) -> Paths:
-    """Each round updates the spreads and any unknown variances, then the mean paths."""
-    a_prior, h_prior = problem.a.over(problem.hold), problem.h.over(problem.hold)
-    sources = _Sources(problem, paths)
-    for _ in range(rounds):
-        a_belief, h_belief = (
-            a_prior.posterior(sources.a_information),
-            h_prior.posterior(sources.h_information),
-        )
-        origin = replace(_with_variances(problem, paths, sources), a_belief=a_belief, h_belief=h_belief)
-        paths, sources = _climb_means(problem, a_prior, h_prior, origin, iterations)
-    return replace(paths, dry=sources.dry)
+class Landscape:
+    """The bound about `origin`, in the coordinates in which a unit step down the slope is the step of EM."""
 
+    def __init__(self, problem: Problem, origin: Paths) -> None:
+        assert origin.a_belief and origin.h_belief
+        self._problem, self._origin, self.size = problem, origin, origin.a.size + origin.h.size
+        self._factor = np.zeros((self.size, max(origin.a.shape[2], origin.h.shape[2]) + 1))
+        self._factor[: origin.a.size, : origin.a.shape[2] + 1] = origin.a_belief.factor
+        self._factor[origin.a.size :, : origin.h.shape[2] + 1] = origin.h_belief.factor
+        self._price = origin.a_belief.price + origin.h_belief.price
 
-def _climb_means(
-    problem: Problem, a_prior: Chains, h_prior: Chains, origin: Paths, iterations: int
-) -> tuple[Paths, _Sources]:
-    """L-BFGS, in the coordinates in which a unit step along the gradient is the step of EM."""
-    assert origin.a_belief and origin.h_belief
-    factor = np.zeros((origin.a.size + origin.h.size, max(origin.a.shape[2], origin.h.shape[2]) + 1))
-    factor[: origin.a.size, : origin.a.shape[2] + 1] = origin.a_belief.factor
-    factor[origin.a.size :, : origin.h.shape[2] + 1] = origin.h_belief.factor
-    price = origin.a_belief.price + origin.h_belief.price
-    best: list[tuple[Paths, _Sources]] = []
-
-    def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
-        a_step, h_step = np.split(banded.solve_upper(factor, position), [origin.a.size])
+    def at(self, position: np.ndarray) -> tuple[Paths, np.ndarray, _Sources]:
+        """The paths there, the slope of minus the bound, and the sources."""
+        problem, origin = self._problem, self._origin
+        a_step, h_step = np.split(banded.solve_upper(self._factor, position), [origin.a.size])
         paths = replace(
             origin, a=origin.a + a_step.reshape(origin.a.shape), h=origin.h + h_step.reshape(origin.h.shape)
         )
         sources = _Sources(problem, paths)
-        (a_cost, a_slope), (h_cost, h_slope) = a_prior.cost(paths.a), h_prior.cost(paths.h)
-        bound = float(sources.log_likelihood - a_cost - h_cost - price)
-        if not best or bound > best[0][0].bound:
-            best[:] = [(replace(paths, bound=bound), sources)]
+        (a_cost, a_slope), (h_cost, h_slope) = problem.a_knots.cost(paths.a), problem.h_knots.cost(paths.h)
+        bound = float(sources.log_likelihood - a_cost - h_cost - self._price)
         slope = np.concatenate(
             [(a_slope - sources.a_gradient).ravel(), (h_slope - sources.h_gradient).ravel()]
         )
-        return -bound, banded.solve_lower(factor, slope)
+        return replace(paths, bound=bound, dry=sources.dry), banded.solve_lower(self._factor, slope), sources
 
-    minimize(
-        cost,
-        np.zeros(len(factor)),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": iterations, "ftol": 1e-7},
-    )
+
+def climb(problem: Problem, paths: Paths, rounds: int, iterations: int = 15) -> Paths:
+    """Each round updates the spreads and any unknown variances, then the mean paths."""
+    sources = _Sources(problem, paths)
+    for _ in range(rounds):
+        origin = replace(
+            _with_variances(problem, paths, sources),
+            a_belief=problem.a_knots.posterior(sources.a_information),
+            h_belief=problem.h_knots.posterior(sources.h_information),
+        )
+        paths, sources = _climb_means(Landscape(problem, origin), iterations)
+    return paths
+
+
+def _climb_means(landscape: Landscape, iterations: int) -> tuple[Paths, _Sources]:
+    best: list[tuple[Paths, _Sources]] = []
+
+    def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
+        paths, slope, sources = landscape.at(position)
+        if not best or paths.bound > best[0][0].bound:
+            best[:] = [(paths, sources)]
+        return -paths.bound, slope
+
+    options = {"maxiter": iterations, "ftol": 1e-7}
+    minimize(cost, np.zeros(landscape.size), jac=True, method="L-BFGS-B", options=options)
     return best[0]
 
 

@@ -1,0 +1,47 @@
+"""The uncertainty that the mean-field bound leaves out, as it shows in the sources' images.
+
+The bound's spreads are those of the coefficients with the sources held. But the two can move together, along
+ridges on which one source takes a part of another. The curvature of the bound, with the sources following,
+gives the whole covariance (linear response; Giordano, Broderick and Jordan, 2015). In a `Landscape`'s
+coordinates the bound's own covariance is the identity, so a direction of curvature c lacks 1 / c - 1.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from scipy.ndimage import gaussian_filter1d
+
+from ppl_bss.separation.acquisition.variational import Landscape, Paths, Problem, heard
+
+_DRAWS, _LANCZOS_STEPS, _NUDGE = 10, 15, 1e-4
+_LEAST_CURVATURE = 1e-3
+_LOCAL = 4
+"""Steps on each side over which the squares of the draws are averaged."""
+
+
+def image_spread(problem: Problem, paths: Paths, sensor: int, rng: np.random.Generator) -> np.ndarray:
+    """The further standard deviation of each source as `sensor` hears it, (steps, sources)."""
+    landscape = Landscape(problem, paths)
+    centre, slope, _ = landscape.at(np.zeros(landscape.size))
+    images = heard(problem, centre, sensor)
+
+    def draw() -> np.ndarray:
+        """Lanczos's method applies the root of the lacking covariance to white noise."""
+        noise = rng.normal(size=landscape.size)
+        basis, diagonal, beside, changes = [noise / np.linalg.norm(noise)], [], [], []
+        for _ in range(min(_LANCZOS_STEPS, landscape.size)):
+            nudged, other_slope, _ = landscape.at(_NUDGE * basis[-1])
+            changes.append((heard(problem, nudged, sensor) - images) / _NUDGE)
+            product, known = (other_slope - slope) / _NUDGE, np.array(basis)
+            diagonal.append(product @ basis[-1])
+            product -= (known @ product) @ known
+            beside.append(np.linalg.norm(product))
+            if beside[-1] < _NUDGE:
+                break
+            basis.append(product / beside[-1])
+        curvatures, axes = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+        lacking = np.maximum(1 / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) - 1, 0)
+        return np.linalg.norm(noise) * np.tensordot(axes @ (np.sqrt(lacking) * axes[0]), changes, 1)
+
+    return np.sqrt(gaussian_filter1d(np.mean([draw() ** 2 for _ in range(_DRAWS)], 0), _LOCAL, axis=0))
