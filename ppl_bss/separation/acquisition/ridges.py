@@ -1,9 +1,8 @@
-"""The uncertainty that the mean-field bound leaves out, as it shows in the sources' images.
+"""The doubt about the coefficients, as it shows in the sources' images.
 
 The bound's spreads are those of the coefficients with the sources held. But the two can move together, along
-ridges on which one source takes a part of another. The curvature of the bound, with the sources following,
-gives the whole covariance (linear response; Giordano, Broderick and Jordan, 2015). In a `Landscape`'s
-coordinates the bound's own covariance is the identity, so a direction of curvature c lacks 1 / c - 1.
+ridges on which one source takes a part of another. So the covariance here is Laplace's: the inverse of the
+log posterior's curvature, with the sources integrated out.
 """
 
 from __future__ import annotations
@@ -21,13 +20,13 @@ _LOCAL = 4
 
 
 def image_spread(problem: Problem, paths: Paths, sensor: int, rng: np.random.Generator) -> np.ndarray:
-    """The further standard deviation of each source as `sensor` hears it, (steps, sources)."""
-    landscape = Landscape(problem, paths)
+    """The standard deviation of the mean sources as `sensor` hears them, (steps, sources)."""
+    landscape = Landscape(problem, paths, spread=False)
     centre, slope, _ = landscape.at(np.zeros(landscape.size))
     images = heard(problem, centre, sensor)
 
     def draw() -> np.ndarray:
-        """Lanczos's method applies the root of the lacking covariance to white noise."""
+        """Lanczos's method applies the root of the covariance to white noise."""
         noise = rng.normal(size=landscape.size)
         basis, diagonal, beside, changes = [noise / np.linalg.norm(noise)], [], [], []
         for _ in range(min(_LANCZOS_STEPS, landscape.size)):
@@ -41,7 +40,7 @@ def image_spread(problem: Problem, paths: Paths, sensor: int, rng: np.random.Gen
                 break
             basis.append(product / beside[-1])
         curvatures, axes = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
-        lacking = np.maximum(1 / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) - 1, 0)
-        return np.linalg.norm(noise) * np.tensordot(axes @ (np.sqrt(lacking) * axes[0]), changes, 1)
+        roots = np.maximum(np.abs(curvatures), _LEAST_CURVATURE) ** -0.5
+        return np.linalg.norm(noise) * np.tensordot(axes @ (roots * axes[0]), changes, 1)
 
     return np.sqrt(gaussian_filter1d(np.mean([draw() ** 2 for _ in range(_DRAWS)], 0), _LOCAL, axis=0))

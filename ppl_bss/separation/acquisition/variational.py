@@ -149,11 +149,15 @@ class _Sources:
 
 
 class Landscape:
-    """The bound about `origin`, in the coordinates in which a unit step down the slope is the step of EM."""
+    """The bound about `origin`, in the coordinates in which a unit step down the slope is the step of EM.
 
-    def __init__(self, problem: Problem, origin: Paths) -> None:
+    Without `spread` the paths count as known, and the bound is their log posterior, up to a constant.
+    """
+
+    def __init__(self, problem: Problem, origin: Paths, *, spread: bool = True) -> None:
         assert origin.a_belief and origin.h_belief
-        self._problem, self._origin, self.size = problem, origin, origin.a.size + origin.h.size
+        self._problem, self.size = problem, origin.a.size + origin.h.size
+        self._origin = origin if spread else replace(origin, a_belief=None, h_belief=None)
         self._factor = np.zeros((self.size, max(origin.a.shape[2], origin.h.shape[2]) + 1))
         self._factor[: origin.a.size, : origin.a.shape[2] + 1] = origin.a_belief.factor
         self._factor[origin.a.size :, : origin.h.shape[2] + 1] = origin.h_belief.factor
