@@ -8,7 +8,7 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: sphinx
+            docstring_style: google
             docstring_options: {warnings: false}
             heading_level: 3
             members_order: source

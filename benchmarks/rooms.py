@@ -1,6 +1,6 @@
 """The room model against its peers, on real speech in simulated rooms.
 
-    python benchmarks/rooms.py --speech FOLDER [--seeds 0 1 2 3] [--only offline streaming limits]
+    python benchmarks/rooms.py --speech FOLDER [--seeds 0 1 2] [--only offline streaming limits minute]
 
 FOLDER holds mono WAV files of different talkers, each over ten seconds long. Scores are BSS Eval SDR in dB
 against the dry speech, which forgives a filter of 32 ms. Times are CPU seconds per second of sound.
@@ -19,6 +19,7 @@ import pyroomacoustics as pra
 import soundfile
 from nara_wpe.wpe import OnlineWPE, wpe
 from scipy.signal import ShortTimeFFT, resample_poly
+from separation_cases import time_command
 
 from ppl_bss.diagnostics.metrics import si_sdr
 from ppl_bss.separation import separate
@@ -40,7 +41,8 @@ def record(paths, seed, talkers, microphones, t60, *, seconds=10, rate=RATE):
     absorption, order = pra.inverse_sabine(t60, size)
     room = pra.ShoeBox(size, fs=rate, materials=pra.Material(absorption), max_order=min(order, 40))
     centre = size[:2] / 2 + rng.uniform(-0.2, 0.2, 2)
-    speech = np.stack([read(path, rate)[:length] for path in rng.choice(paths, talkers, replace=False)])
+    chosen = rng.choice(paths, talkers, replace=False)
+    speech = np.stack([np.resize(read(path, rate), length) for path in chosen])
     bearings = rng.uniform(0, 2 * np.pi) + np.cumsum(rng.uniform(1, 2, talkers))
     for signal, bearing in zip(speech, bearings, strict=True):
         place = centre + rng.uniform(1.2, 1.8) * np.array([np.cos(bearing), np.sin(bearing)])
@@ -147,11 +149,16 @@ def limits(paths, seeds):
     print(f"Dry speech through the room model: SI-SDR at least {min(kept):.1f} dB")
 
 
+def minute(paths, seeds):
+    mixture, truth = record(paths, seeds[0], *ROOMS[1], seconds=60)
+    time_command(mixture, RATE, 2, lambda found: sdr(found, truth))
+
+
 def main():
-    parts = {part.__name__: part for part in (offline, streaming, limits)}
+    parts = {part.__name__: part for part in (offline, streaming, limits, minute)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--speech", type=Path, required=True)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     paths = sorted(arguments.speech.glob("*.wav"))

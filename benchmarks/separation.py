@@ -11,28 +11,24 @@ direction. Scores are SI-SDR in dB against each source as sensor 1 hears it. Tim
 """
 
 import argparse
-import resource
-import subprocess
-import sys
-import tempfile
 import time
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-import soundfile
-from separation_cases import make_case, peer_outputs, read_case, with_known_filters
+from separation_cases import make_case, peer_outputs, read_case, time_command, with_known_filters
 
 from ppl_bss import models, separate
 from ppl_bss.diagnostics.metrics import aligned_mse, assigned_si_sdr, decibels
+from ppl_bss.models.source_channel import images
 
 FAMILIES = ["short-1x2", "short-2x2", "short-2x4", "moving-2x4", "head-2x2"]
 
 
-def coverage(result, images):
-    order = assigned_si_sdr(result.sources, images)[1]
+def coverage(result, heard):
+    order = assigned_si_sdr(result.sources, heard)[1]
     low, high = (limit[:, order] for limit in result.limits(0.9))
-    return np.mean((low <= images) & (images <= high))
+    return np.mean((low <= heard) & (heard <= high))
 
 
 def speech(args):
@@ -75,21 +71,25 @@ def speech(args):
 def simulated(args):
     sizes = {"daly-simo": 500, "speech": 8000, "daly-mimo": 500}
     for (name, steps), trials in zip(sizes.items(), args.trials, strict=True):
-        truth = {
-            site: values.numpy()
-            for site, values in models.load(name).simulate(steps, args.seeds[0], trials=trials).items()
-        }
-        errors, covered = [], []
-        for y, dry, channel in zip(truth["y"], truth["s"], truth["h"], strict=True):
-            delayed = [np.pad(dry, ((lag, 0), (0, 0)))[:steps] for lag in range(channel.shape[-1])]
-            result = separate(y, dry.shape[1], 8000 if name == "speech" else None, model=name)
-            errors.append(aligned_mse(result.dry, dry))
-            covered.append(coverage(result, (channel[:, 0] * np.stack(delayed, -1)).sum(-1)))
-        print(
-            f"{name}, {trials} trials: aligned MSE mean {decibels(np.mean(errors)):.2f} dB, median "
-            f"{decibels(np.median(errors)):.2f} dB; 90% bands cover {np.mean(covered):.1%}",
-            flush=True,
-        )
+        if not trials:
+            continue
+        truth = models.load(name).simulate(steps, args.seeds[0], trials=trials)
+        for model in (name, "auto") if name != "speech" else ("auto",):
+            errors, covered, warned = [], [], 0
+            for trial in range(trials):
+                run = {site: values[trial] for site, values in truth.items()}
+                result = separate(
+                    run["y"], run["s"].shape[1], 8000 if name == "speech" else None, model=model
+                )
+                errors.append(aligned_mse(result.dry, run["s"]))
+                covered.append(coverage(result, images(run)[:, 0].numpy()))
+                warned += bool(result.warnings)
+            print(
+                f"{name} by {model}, {trials} trials: aligned MSE mean {decibels(np.mean(errors)):.2f} dB, "
+                f"median {decibels(np.median(errors)):.2f} dB; 90% bands cover {np.mean(covered):.1%} "
+                f"± {np.std(covered) / np.sqrt(trials):.1%}; {warned} warned",
+                flush=True,
+            )
 
 
 def heartbeat(args):
@@ -115,28 +115,7 @@ def heartbeat(args):
 
 def minute(args):
     case = make_case("short-2x4", args.seeds[0], args.speech, seconds=60)
-    with tempfile.TemporaryDirectory() as folder:
-        mix, out = Path(folder, "mix.wav"), Path(folder, "out")
-        soundfile.write(mix, 0.7 * case.mixture / np.abs(case.mixture).max(), case.rate, "PCM_16")
-        command = [
-            Path(sys.executable).with_name("ppl-bss"),
-            "separate",
-            mix,
-            "-n",
-            "2",
-            "-o",
-            out,
-            "--force",
-        ]
-        for cache in ("as found", "warm"):
-            before, began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.monotonic()
-            subprocess.run(command, check=True, capture_output=True)
-            cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-            sources = np.stack([soundfile.read(path)[0] for path in sorted(out.glob("source_*.wav"))], 1)
-            score = assigned_si_sdr(sources, case.images)[0].mean()
-            print(
-                f"cache {cache}: {cpu:.1f} s of CPU, {time.monotonic() - began:.1f} s in all, {score:.1f} dB"
-            )
+    time_command(case.mixture, case.rate, 2, lambda found: assigned_si_sdr(found, case.images)[0].mean())
 
 
 def main():
@@ -146,9 +125,9 @@ def main():
     for folder in ("--speech", "--heads", "--cases"):
         parser.add_argument(folder, type=Path)
     parser.add_argument("--families", nargs="+", default=FAMILIES)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(100, 112))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(200, 212))
     parser.add_argument("--recipes", nargs="+", default=["default"])
-    parser.add_argument("--trials", nargs=3, type=int, default=[40, 8, 12], help="for each simulated model")
+    parser.add_argument("--trials", nargs=3, type=int, default=[100, 12, 30], help="for each simulated model")
     parser.add_argument("--no-peers", action="store_true")
     args = parser.parse_args()
     needs = {"speech": args.speech or args.cases, "minute": args.speech, "heartbeat": args.table}

@@ -1,5 +1,10 @@
 """Speech mixtures with known answers, and other tools to separate them. See separation.py."""
 
+import resource
+import subprocess
+import sys
+import tempfile
+import time
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,6 +90,25 @@ def with_known_filters(case):
     pieces = np.fft.irfft((steering[0] * variances.settle(frames, steering, 12).mean).T, axis=1)
     first, second = np.split(pieces * window(frame)[:, None], 2, axis=1)
     return (first[1:] + second[:-1]).reshape(-1, case.images.shape[1])[:length]
+
+
+def time_command(mixture, rate, sources, score):
+    """Times the whole of `ppl-bss separate` twice, since the first run may have to compile."""
+    with tempfile.TemporaryDirectory() as folder:
+        mix, out = Path(folder, "mix.wav"), Path(folder, "out")
+        soundfile.write(mix, 0.7 * mixture / np.abs(mixture).max(), rate, "PCM_16")
+        command = [sys.executable, "-m", "ppl_bss", "separate", mix, "-n", str(sources), "-o", out, "--force"]
+        for cache in ("as found", "warm"):
+            before, began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.monotonic()
+            subprocess.run(command, check=True, capture_output=True)
+            wall, cpu = (
+                time.monotonic() - began,
+                sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before,
+            )
+            found = np.stack([soundfile.read(path)[0] for path in sorted(out.glob("source_*.wav"))], 1)
+            print(
+                f"cache {cache}: {cpu:.1f} s of CPU, {wall:.1f} s in all, {score(found):.1f} dB", flush=True
+            )
 
 
 def peer_outputs(case):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 
-def best_order(likeness: np.ndarray) -> np.ndarray:
+def best_assignment(likeness: np.ndarray) -> np.ndarray:
     """For a table (slots, candidates), the candidate of each slot that gives the largest total."""
     return linear_sum_assignment(likeness, maximize=True)[1]
 
@@ -36,7 +36,7 @@ def match_filters(
         energy >= (1 - spill) * energy[:, taps - 1, None]
     )
     products /= np.sqrt((target**2).sum((0, 2))[:, None, None] * energy[:, taps - 1, None]) + 1e-30
-    order = best_order(np.abs(products).max(2) ** 3 + likeness)  # only a close match counts
+    order = best_assignment(np.abs(products).max(2) ** 3 + likeness)  # only a close match counts
     chosen = products[np.arange(len(order)), order]
     delays = np.abs(chosen).argmax(1)
     signs = np.where(chosen[np.arange(len(order)), delays] < 0, -1.0, 1.0)
@@ -55,4 +55,4 @@ def agreement_db(images: np.ndarray, others: np.ndarray) -> float:
     energy, other_energy = (np.sum(np.abs(each) ** 2, 1) + 1e-30 for each in (images, others))
     difference = energy[:, None] + other_energy - 2 * (images @ others.conj().T).real
     table = 10 * np.log10(energy[:, None] / np.maximum(difference, 1e-6 * energy[:, None]))
-    return float(table[np.arange(len(table)), best_order(table)].mean())
+    return float(table[np.arange(len(table)), best_assignment(table)].mean())

@@ -1,7 +1,6 @@
 """Versioned, validated TOML files, found by name or by path. Models and recipes both load through here."""
 
 import copy
-import difflib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -10,19 +9,14 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
+from ppl_bss._errors import suggest
+
 Folder = Literal["models", "inference"]
 FORMAT_VERSION = 1
 
 
 class ConfigError(ValueError):
     """A model or recipe is missing or invalid."""
-
-
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to `word`, and then all of them."""
-    choices = sorted(choices)
-    nearest = difflib.get_close_matches(word, choices, n=1, cutoff=0.0)
-    return f"Did you mean {nearest[0]!r}? Choices: {', '.join(choices)}." if nearest else "There are none."
 
 
 class Spec(BaseModel):

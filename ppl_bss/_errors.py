@@ -1,11 +1,25 @@
 """What is raised, or warned of, when the fault lies in the user's data."""
 
+import difflib
+from collections.abc import Iterable
+
 FAILED = "separation probably failed: "
 """Opens a warning that makes the verdict on a run a failure."""
 
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and what to do."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to `word`, and then all of them."""
+    choices = sorted(choices)
+    nearest = difflib.get_close_matches(word, choices, n=1, cutoff=0.0)
+    return f"Did you mean {nearest[0]!r}? Choices: {', '.join(choices)}." if nearest else "There are none."
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> str:
+    return f"Unknown {what} {name!r}. {suggest(str(name), choices)}"
 
 
 def describe(error: BaseException) -> str:

@@ -46,13 +46,19 @@ class Executor:
         for index, item in enumerate(items):
             yield index, _attempt(function, item)
 
-    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-        """The values in the order of `items`. The first failure is raised."""
+    def map(
+        self,
+        function: Callable[[Item], Value],
+        items: Iterable[Item],
+        done: Callable[[int], Any] = lambda count: None,
+    ) -> list[Value]:
+        """The values in the order of `items`. The first failure is raised. `done` is told how many are in."""
         values: dict[int, Value] = {}
         for index, outcome in self.outcomes(function, items):
             if isinstance(outcome, Exception):
                 raise outcome
             values[index] = outcome
+            done(len(values))
         return [values[index] for index in range(len(values))]
 
     def close(self) -> None:

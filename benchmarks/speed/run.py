@@ -78,7 +78,7 @@ def table(args):
     for model in args.models:
         rows = []
         for count in args.particles:
-            steps = max(200, min(4000, 1_000_000 // count))
+            steps = args.steps or max(200, min(4000, 1_000_000 // count))
             fused = None
             for name in dict.fromkeys(["fused", *args.filters]):
                 # The slow ones take the same time at every step, and have no set-up to spread.
@@ -200,7 +200,7 @@ def scaling(args):
 def compilation(args):
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        os.environ.update(PPL_BSS_CACHE=folder, NUMBA_CACHE_DIR=folder)
+        os.environ["PPL_BSS_CACHE"] = folder
         for case, model in (
             ("first use on a machine", "volatility"),
             ("a new model", "daly-mimo"),
@@ -208,7 +208,7 @@ def compilation(args):
         ):
             timing = isolated(measure, "fused", model, 50, 20, 0)
             rows.append((f"{case} ({model})", f"{timing.first - timing.best:.2f}"))
-    del os.environ["PPL_BSS_CACHE"], os.environ["NUMBA_CACHE_DIR"]
+    del os.environ["PPL_BSS_CACHE"]
     command = [sys.executable, "-m", "ppl_bss", "--help"]
     helps = [
         timed(lambda: subprocess.run(command, capture_output=True, check=True), clock=time.perf_counter)[0]
@@ -226,6 +226,9 @@ def main():
         "--filters", nargs="+", choices=CONTESTANTS, default=CONTESTANTS, help="for the table"
     )
     parser.add_argument("--particles", nargs="+", type=int, default=(50, 1000, 10_000))
+    parser.add_argument(
+        "--steps", type=int, help="for the table; by default 4,000, or fewer for many particles"
+    )
     parser.add_argument("--seconds", type=float, default=1.5, help="how long to repeat each run for")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from ppl_bss._errors import suggest
+
 ModelName = Annotated[
     str,
     typer.Argument(
@@ -33,6 +35,6 @@ def open_model(name: str, assignments: list[str] | None) -> Any:
     members = runpy.run_path(file)
     found = [key for key, value in members.items() if hasattr(value, "init") and hasattr(value, "step")]
     if attribute not in found:
-        hint = _config.suggest(attribute, found)
+        hint = suggest(attribute, found)
         raise ValueError(f"{file} has no model {attribute!r}, an object or class with init and step. {hint}")
     return members[attribute]() if isinstance(members[attribute], type) else members[attribute]

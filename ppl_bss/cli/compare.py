@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 from ppl_bss._errors import InputError
-from ppl_bss.cli._common import Json, Seed, _printable, print_json, progress_bar, say
+from ppl_bss.cli._common import Json, Seed, print_json, printable, progress_bar, say
 from ppl_bss.cli._model_options import Assignments, PlateNesting, open_model
 
 
@@ -100,4 +100,4 @@ def compare(
     if json:
         print_json(comparison.to_dict())
     else:
-        print(_printable(str(comparison)))
+        print(printable(str(comparison)))

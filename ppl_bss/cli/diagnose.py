@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ppl_bss.cli._common import Json, _printable, print_json
+from ppl_bss.cli._common import Json, print_json, printable
 
 _FAILED_CHECK = 3
 
@@ -22,6 +22,6 @@ def diagnose(
     if json:
         print_json(diagnosis.to_dict())
     else:
-        print(_printable(str(diagnosis)))
+        print(printable(str(diagnosis)))
     if strict and diagnosis.status == "fail":
         raise typer.Exit(_FAILED_CHECK)

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+
+from ppl_bss._alignment import best_assignment
 
 # Ratios stop here, so that a perfect or an empty estimate still has a finite score.
 LIMIT_DB = 300.0
@@ -56,11 +57,6 @@ def si_sdr(estimate: Any, truth: Any) -> np.ndarray:
         raise ValueError("A true source is all zeros, so its SI-SDR is not defined.")
     target = _rescaled(truth, estimate)
     return _ratio_db((target**2).sum(0), ((estimate - target) ** 2).sum(0))
-
-
-def best_assignment(table: np.ndarray) -> np.ndarray:
-    """The output for each source, (sources,), with the largest total of `table`, (sources, outputs)."""
-    return linear_sum_assignment(table, maximize=True)[1]
 
 
 def assigned_si_sdr(estimate: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -21,8 +21,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 
-from .._config import suggest
-from ..models.simulation import own_generator_in_float64
+from ppl_bss._errors import suggest
+from ppl_bss.models.simulation import own_generator_in_float64
 
 Variances = dict[str, Tensor]
 

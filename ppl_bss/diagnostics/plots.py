@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppl_bss._archive import Archive, Variable
-from ppl_bss._config import suggest
+from ppl_bss._errors import suggest
 from ppl_bss.diagnostics import adequacy
 from ppl_bss.diagnostics.archives import archive_of
 

@@ -16,11 +16,12 @@ from ppl_bss.diagnostics import adequacy, plots
 from ppl_bss.diagnostics.archives import archive_of
 from ppl_bss.diagnostics.verdict import Diagnosis, diagnose
 from ppl_bss.io import atomic_path
+from ppl_bss.io.recording import AUDIO_RATE
 
 _SECONDS, _SAMPLES = 20, 1_000_000
 """The page shows and plays this much of a sound, and at most this many samples of anything."""
 
-_AUDIBLE = (4000, 192_000)
+_AUDIBLE = (AUDIO_RATE, 192_000)
 _DETAIL = 80
 _STYLE = {
     "font.size": 8.5,

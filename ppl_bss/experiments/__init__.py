@@ -3,8 +3,8 @@
 import pkgutil
 from dataclasses import replace
 
-from .._config import suggest
-from .results import Request, Result
+from ppl_bss._errors import suggest
+from ppl_bss.experiments.results import Request, Result
 
 __all__ = ["Request", "Result", "reproduce"]
 

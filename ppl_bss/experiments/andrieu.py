@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import models
-from ..diagnostics.metrics import align, assigned_si_sdr
-from ..inference import SMC, BlockGuide, MixtureGuide, SweepMove
-from .daly import Estimates, Method
-from .results import Request, Result, Row, Table, mean_of, new_figure
-from .trials import Means, Trial, filter_trials, in_groups, refine_trials
+from ppl_bss import models
+from ppl_bss.diagnostics.metrics import align, assigned_si_sdr
+from ppl_bss.experiments.results import Request, Result, Row, Table, mean_of, new_figure
+from ppl_bss.experiments.trials import (
+    Estimates,
+    Means,
+    Method,
+    Trial,
+    filter_trials,
+    in_groups,
+    refine_trials,
+)
+from ppl_bss.inference import SMC, BlockGuide, MixtureGuide, SweepMove
 
 STEPS, PARTICLES, RADIUS, NOISE_VAR = 500, 100, 0.95, 0.1
 SETTLED = 150

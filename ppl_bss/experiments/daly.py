@@ -1,19 +1,20 @@
 """Table I, the learning curves and the two-source run of Daly, Reilly and Manton (and Morelande)."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from .. import models
-from ..diagnostics.metrics import align, decibels, matching_outputs
-from ..inference import SMC, BlockGuide, KalmanGuide, KalmanMove, MapVariances
-from .results import Request, Result, Row, Table, mean_db_of, new_figure
-from .trials import (
+from ppl_bss import models
+from ppl_bss.diagnostics.metrics import align, decibels, matching_outputs
+from ppl_bss.experiments.results import Request, Result, Row, Table, mean_db_of, new_figure
+from ppl_bss.experiments.trials import (
     SOURCE_COLUMNS,
+    Estimates,
     Informed,
     Means,
+    Method,
     Trial,
     errors_db,
     filter_trials,
@@ -24,6 +25,7 @@ from .trials import (
     source_scores,
     squared_errors,
 )
+from ppl_bss.inference import SMC, BlockGuide, KalmanGuide, KalmanMove, MapVariances
 
 STEPS, PARTICLES, BLOCK, SWEEPS, BLIND_STARTS = 500, 50, 8, 200, 8
 COLUMNS = {"h": "channel", "a": "ar", "source_var": "source_var", "noise_var": "noise_var"}
@@ -49,15 +51,6 @@ _NOTES = [
     "gap is the median, over trials, of the error less that of the oracle at lag 0 in the same trial.",
     "lost counts trials whose filter reported losing the source. Only the medians include them.",
 ]
-
-
-class Method(NamedTuple):
-    method: str
-    start: str
-    lag: int
-
-
-Estimates = dict[Method, list[Means | None]]
 
 
 def papers_filter(model: Any, **options: Any) -> SMC:

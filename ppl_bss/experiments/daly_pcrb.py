@@ -5,12 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .. import models
-from ..diagnostics.metrics import decibels
-from ..diagnostics.pcrb import pcrb
-from .daly import Estimates, Method, block_filter, oracle_filter, papers_filter
-from .results import Request, Result, Row, Table, new_figure
-from .trials import Informed, Trial, filter_trials, in_groups, simulate_trials, source_scores
+from ppl_bss import models
+from ppl_bss.diagnostics.metrics import decibels
+from ppl_bss.diagnostics.pcrb import pcrb
+from ppl_bss.experiments.daly import block_filter, oracle_filter, papers_filter
+from ppl_bss.experiments.results import Request, Result, Row, Table, new_figure
+from ppl_bss.experiments.trials import (
+    Estimates,
+    Informed,
+    Method,
+    Trial,
+    filter_trials,
+    in_groups,
+    simulate_trials,
+    source_scores,
+)
 
 POLE, STEPS = 0.9535, 200
 SNRS_DB = (0, 5, 10, 15, 20, 25, 30)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import models
-from ..inference import SMC, BlockGuide, KalmanGuide, MixtureGuide
-from .daly import BLOCK, PARTICLES, STEPS
-from .results import Request, Result, Row, Table, new_figure
-from .trials import (
+from ppl_bss import models
+from ppl_bss.experiments.daly import BLOCK, PARTICLES, STEPS
+from ppl_bss.experiments.results import Request, Result, Row, Table, new_figure
+from ppl_bss.experiments.trials import (
     SOURCE_COLUMNS,
     Informed,
     Means,
@@ -20,6 +19,7 @@ from .trials import (
     simulate_trials,
     source_scores,
 )
+from ppl_bss.inference import SMC, BlockGuide, KalmanGuide, MixtureGuide
 
 BLOCKS = (1, 2, 4, 8, 12)
 GUIDES: dict[str, dict[str, Any]] = {

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._executor import Executor
-from ..diagnostics.metrics import decibels
+from ppl_bss._executor import Executor
+from ppl_bss.diagnostics.metrics import decibels
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -30,14 +30,8 @@ class Request:
     progress: Callable[[str, float, float], None] = lambda stage, done, total: None
 
     def map(self, stage: str, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-        values: dict[int, Value] = {}
         self.progress(stage, 0, len(items))
-        for index, outcome in self.executor.outcomes(function, items):
-            if isinstance(outcome, Exception):
-                raise outcome
-            values[index] = outcome
-            self.progress(stage, len(values), len(items))
-        return [values[index] for index in range(len(items))]
+        return self.executor.map(function, items, lambda count: self.progress(stage, count, len(items)))
 
     def seeds(self) -> list[int]:
         """One for each trial, so that no result depends on which worker ran it."""

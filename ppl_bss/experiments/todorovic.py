@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.signal import resample_poly
 
-from .._errors import InputError
-from ..diagnostics.metrics import performance_index, siri_db
-from ..io import open_recording
-from ..models.synthetic_speech import synthetic_speech
-from ..separation.demixers import METHODS, PRINTED_SETTINGS, Demixer
-from .results import Request, Result, Row, Table, mean_of, new_figure
+from ppl_bss._errors import InputError
+from ppl_bss.diagnostics.metrics import performance_index, siri_db
+from ppl_bss.experiments.results import Request, Result, Row, Table, mean_of, new_figure
+from ppl_bss.io import open_recording
+from ppl_bss.models.synthetic_speech import synthetic_speech
+from ppl_bss.separation.demixers.demixer import METHODS, PRINTED_SETTINGS, Demixer
 
 RATE, SAMPLES = 12_000, 60_000
 MIXINGS = {"A1": np.array([[1, 0.6], [0.8, 1]]), "A2": np.array([[1, 0.7], [0.6, 1]])}

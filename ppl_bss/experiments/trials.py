@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
@@ -11,9 +11,9 @@ import torch
 from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
 
-from ..diagnostics.metrics import aligned_mse_db, mse_db
-from ..inference import SMC, Posterior, refine
-from .results import Request, Row, mean_db_of
+from ppl_bss.diagnostics.metrics import aligned_mse_db, mse_db
+from ppl_bss.experiments.results import Request, Row, mean_db_of
+from ppl_bss.inference import SMC, Posterior, refine
 
 Means = dict[str, np.ndarray]
 """Each site's estimate in one trial, (steps, ...)."""
@@ -26,6 +26,15 @@ GROUP = 10
 class Trial:
     truth: dict[str, Tensor]
     seed: int
+
+
+class Method(NamedTuple):
+    method: str
+    start: str
+    lag: int
+
+
+Estimates = dict[Method, list[Means | None]]
 
 
 def simulate_trials(model: Any, steps: int, request: Request) -> list[Trial]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppl_bss._errors import unknown
 from ppl_bss.inference.arguments import Arguments
 from ppl_bss.inference.backends.interface import Record
 from ppl_bss.inference.explanation import SiteFate, site_fates
@@ -19,7 +20,6 @@ from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.reporter import Reporter, Thinning
 from ppl_bss.inference.runner import Stretch, obstacle_to_fusing, readout_of, stretch_length
 from ppl_bss.inference.seeding import Streams
-from ppl_bss.inference.settings import unknown
 from ppl_bss.inference.tracing.trace import Untraceable
 from ppl_bss.inference.watch import Watch, check_finite
 

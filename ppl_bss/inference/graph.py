@@ -10,13 +10,14 @@ products with zero vanish, so sparsity, symmetry and shifts cost nothing further
 True
 """
 
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
 Node = int
+Argument = TypeVar("Argument")
 Product = tuple[Node, Node]
 
 ZERO, ONE, MINUS_ONE = 0, 1, 2
@@ -53,6 +54,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "trunc": np.trunc,
     "where": np.where,
 }
+
+
+def curved_arguments(op: str, args: Sequence[Argument]) -> Sequence[Argument]:
+    """Those in which the operation is not linear, the others given."""
+    return {"dot": (), "div": args[1:], "where": args[:1]}.get(op, args)
 
 
 class Graph:

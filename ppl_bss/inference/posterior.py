@@ -13,10 +13,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ppl_bss._errors import unknown
 from ppl_bss.inference.layout import COMPLEX, LIKELIHOOD
 from ppl_bss.inference.origin import Origin
 from ppl_bss.inference.readout import Cohort
-from ppl_bss.inference.settings import Settings, unknown
+from ppl_bss.inference.settings import Settings
 
 Steps = NDArray[np.int64]
 MAX_VALUES = 4_000_000
@@ -195,13 +196,14 @@ class Posterior:
     ) -> Any:
         """The run as `InferenceData` under ArviZ 0.x, or as a `DataTree` under 1.x.
 
-        :param sites: the latent sites to include; all by default.
-        :param prior: also draw `prior` and `prior_predictive`, by running the model without its data.
-        :param posterior_predictive: by default, included if the run had `predictions=True`.
-        :param align: let the model's `align_chains`, if it has one, give all chains one labelling.
-        :param max_values: the most drawn numbers; None for no limit. Steps are thinned to fit, and the
-            attribute `thinning` says how. A site that cannot fit is left out, with a warning.
-        :param coords: labels for named dimensions.
+        Args:
+            sites: the latent sites to include; all by default.
+            prior: also draw `prior` and `prior_predictive`, by running the model without its data.
+            posterior_predictive: by default, included if the run had `predictions=True`.
+            align: let the model's `align_chains`, if it has one, give all chains one labelling.
+            max_values: the most drawn numbers; None for no limit. Steps are thinned to fit, and the
+                attribute `thinning` says how. A site that cannot fit is left out, with a warning.
+            coords: labels for named dimensions.
         """
         from ppl_bss._arviz import to_arviz
         from ppl_bss.inference.export import export

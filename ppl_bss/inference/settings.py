@@ -1,12 +1,13 @@
 """The choices that shape a run, checked once."""
 
-import difflib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 import torch
+
+from ppl_bss._errors import unknown
 
 if TYPE_CHECKING:
     from ppl_bss.inference.moves.base import Move
@@ -16,11 +17,8 @@ SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 BACKENDS = ("auto", "torch", "fused")
 
 
-def unknown(what: str, name: object, choices: Iterable[str]) -> str:
-    choices = sorted(choices)
-    nearest = difflib.get_close_matches(str(name), choices, 1)
-    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices)}."
-    return f"Unknown {what} {name!r}. {hint}"
+def as_names(sites: str | Collection[str]) -> tuple[str, ...]:
+    return (sites,) if isinstance(sites, str) else tuple(sites)
 
 
 def check_count(name: str, value: object, least: int) -> None:

@@ -30,40 +30,37 @@ from ppl_bss.inference.planner import Planner, as_smc_state, model_state
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.probing import probe
 from ppl_bss.inference.reporter import Thinning
-from ppl_bss.inference.settings import Settings, check_count
+from ppl_bss.inference.settings import Settings, as_names, check_count
 from ppl_bss.inference.variances import MapVariances
 
 Progress = Callable[[int], Any]
 
 
-def _names(sites: str | Collection[str]) -> tuple[str, ...]:
-    return (sites,) if isinstance(sites, str) else tuple(sites)
-
-
 class SMC:
     """A particle filter for the models and guides of `pyro.infer.SMCFilter`.
 
-    :param model: an object with `init(state, ...)` and `step(state, ...)`.
-    :param guide: None to draw from the prior, a Pyro guide with the same two methods, or a derived guide
-        such as `KalmanGuide()`.
-    :param max_plate_nesting: the most `pyro.plate` contexts that the model nests.
-    :param lag: how many later observations each estimate waits for: one number, or one for each named site.
-    :param chains: independent runs on the same data.
-    :param batch: independent filters on different data. Every tensor argument then has this many rows,
-        or is one number.
-    :param seed: makes the run repeatable. No global generator is read or changed.
-    :param backend: `"torch"`, `"fused"` (native code, CPU and float64), or `"auto"` for fused where possible.
-    :param resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
-    :param ess_threshold: resample when the effective share of particles is under this; 0 never, 1 always.
-    :param sample: sites for the particles to carry, though they could be integrated out.
-    :param integrate: sites to integrate out in preference to those that they multiply.
-    :param moments: the sites whose mean and variance are kept at every step; all by default.
-    :param draws: unweighted draws of each site in each chain, at each kept step.
-    :param draw_steps: the most steps at which `run` keeps draws, evenly spaced and ending at the last.
-    :param predictions: also keep one-step forecasts, and a replicate of each Gaussian observation.
-    :param moves: Markov moves to run after each resampling, in order, such as `SweepMove()`.
-    :param variances: `MapVariances(sites)` plugs in running estimates of those sites' variances.
-    :param check_track: raise `LostTrack` when a filter's values run away or overflow.
+    Args:
+        model: an object with `init(state, ...)` and `step(state, ...)`.
+        guide: None to draw from the prior, a Pyro guide with the same two methods, or a derived guide
+            such as `KalmanGuide()`.
+        max_plate_nesting: the most `pyro.plate` contexts that the model nests.
+        lag: how many later observations each estimate waits for: one number, or one for each named site.
+        chains: independent runs on the same data.
+        batch: independent filters on different data. Every tensor argument then has this many rows,
+            or is one number.
+        seed: makes the run repeatable. No global generator is read or changed.
+        backend: `"torch"`, `"fused"` (native code, CPU and float64), or `"auto"` for fused where possible.
+        resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+        ess_threshold: resample when the effective share of particles is under this; 0 never, 1 always.
+        sample: sites for the particles to carry, though they could be integrated out.
+        integrate: sites to integrate out in preference to those that they multiply.
+        moments: the sites whose mean and variance are kept at every step; all by default.
+        draws: unweighted draws of each site in each chain, at each kept step.
+        draw_steps: the most steps at which `run` keeps draws, evenly spaced and ending at the last.
+        predictions: also keep one-step forecasts, and a replicate of each Gaussian observation.
+        moves: Markov moves to run after each resampling, in order, such as `SweepMove()`.
+        variances: `MapVariances(sites)` plugs in running estimates of those sites' variances.
+        check_track: raise `LostTrack` when a filter's values run away or overflow.
     """
 
     def __init__(
@@ -118,9 +115,9 @@ class SMC:
             backend=backend,
             resampling=resampling,
             ess_threshold=ess_threshold,
-            sample=_names(sample),
-            integrate=_names(integrate),
-            moments=None if moments is None else _names(moments),
+            sample=as_names(sample),
+            integrate=as_names(integrate),
+            moments=None if moments is None else as_names(moments),
             draws=draws,
             draw_steps=draw_steps,
             predictions=predictions,

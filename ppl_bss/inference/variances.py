@@ -4,9 +4,10 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 
+from ppl_bss._errors import unknown
 from ppl_bss.inference.graph import ONE, ZERO, Node
 from ppl_bss.inference.layout import Key
-from ppl_bss.inference.settings import unknown
+from ppl_bss.inference.settings import as_names
 from ppl_bss.inference.tracing.trace import Site, StateValue, Trace
 
 
@@ -18,12 +19,13 @@ class MapVariances:
     integrated-out sites at their filtered means. The estimate serves from the next step on, and is reported
     as the site `<name>_variance`. The evidence is then that of a model with these variances plugged in.
 
-    :param sites: observed or sampled Normal sites.
-    :param prior_samples: 0 gives the equations as printed, whose first estimates are near zero.
+    Args:
+        sites: observed or sampled Normal sites.
+        prior_samples: 0 gives the equations as printed, whose first estimates are near zero.
     """
 
     def __init__(self, sites: str | Collection[str], prior_samples: float = 0.0) -> None:
-        self.sites = (sites,) if isinstance(sites, str) else tuple(sites)
+        self.sites = as_names(sites)
         if not self.sites:
             raise ValueError("MapVariances needs the name of at least one site.")
         if not 0 <= prior_samples < math.inf:

@@ -11,6 +11,8 @@ from typing import Literal, Protocol
 import numpy as np
 
 BLOCK = 1 << 15
+AUDIO_RATE = 4000
+"""From this rate up, a recording is taken for sound."""
 
 
 class Signal(Protocol):

@@ -1,10 +1,10 @@
 """Pyro state-space models of sources, channels and noise, composed in Python or declared in TOML."""
 
-from .._config import ConfigError
-from .parts import FIRChannel, TVARSource, WhiteNoise
-from .schema import load, names
-from .simulation import simulate
-from .source_channel import SourceChannelModel
+from ppl_bss._config import ConfigError
+from ppl_bss.models.parts import FIRChannel, TVARSource, WhiteNoise
+from ppl_bss.models.schema import load, names
+from ppl_bss.models.simulation import simulate
+from ppl_bss.models.source_channel import SourceChannelModel
 
 __all__ = [
     "ConfigError",

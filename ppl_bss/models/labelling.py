@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .parts import FIRChannel
-from .processes import GaussMarkov, Given, Known
+from ppl_bss.models.parts import FIRChannel
+from ppl_bss.models.processes import GaussMarkov, Given, Known
 
 _BY_SOURCE = ("s", "image", "active", "log_gain", "source_var", "log_source_var", "source_precision")
 _BY_SENSOR = ("y", "noise_var", "log_noise_var", "noise_precision")
@@ -53,7 +53,7 @@ def align_chains(model: Any, draws: dict[str, np.ndarray]) -> dict[str, list[Any
     `draws` are (chains, draws, time, *shape). The scale stays if the source variance is stated. A delay is
     reported but not undone, since the sources are not drawn at the steps in between.
     """
-    from .._alignment import match_filters  # SciPy's optimisers are slow to import
+    from ppl_bss._alignment import match_filters  # SciPy's optimisers are slow to import
 
     if "h" not in draws or not _is_blind(model.channel):
         return {}

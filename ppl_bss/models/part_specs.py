@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
-from .._config import Spec
-from .parts import FIRChannel, Silence, TVARSource, WhiteNoise, is_stable
-from .process_specs import CoefficientsSpec, DynamicsSpec, Positive, VarianceSpec, spread
-from .processes import Dynamics, GaussMarkov
+from ppl_bss._config import Spec
+from ppl_bss.models.parts import FIRChannel, Silence, TVARSource, WhiteNoise, is_stable
+from ppl_bss.models.process_specs import CoefficientsSpec, DynamicsSpec, Positive, VarianceSpec, spread
+from ppl_bss.models.processes import Dynamics, GaussMarkov
 
 
 def _counts(value: Any) -> Any:

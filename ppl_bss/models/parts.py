@@ -13,7 +13,16 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .processes import Covariates, Dynamics, GaussMarkov, Process, State, constant, draw, student_variance
+from ppl_bss.models.processes import (
+    Covariates,
+    Dynamics,
+    GaussMarkov,
+    Process,
+    State,
+    constant,
+    draw,
+    student_variance,
+)
 
 
 class Source(Protocol):

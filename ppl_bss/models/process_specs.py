@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
-from .._config import Spec
-from .processes import (
+from ppl_bss._config import Spec
+from ppl_bss.models.processes import (
     PINNED_STD,
     Dynamics,
     GaussMarkov,

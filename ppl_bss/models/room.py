@@ -25,9 +25,9 @@ import torch
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from .._config import Spec
-from ..inference import ComplexNormal
-from .simulation import simulate
+from ppl_bss._config import Spec
+from ppl_bss.inference import ComplexNormal
+from ppl_bss.models.simulation import simulate
 
 
 class RoomSpec(Spec):

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
-from .. import _config
-from .._config import ConfigError, Spec
-from .process_specs import NonNegative, spread
-from .source_channel import SourceChannelModel
+from ppl_bss import _config
+from ppl_bss._config import ConfigError, Spec
+from ppl_bss._errors import suggest
+from ppl_bss.models.process_specs import NonNegative, spread
+from ppl_bss.models.source_channel import SourceChannelModel
 
 # Each entry is "module:class" of a Spec, imported on first use. The first of each table is the default.
 # A family has `build()`. A part has `build(num_sources, num_sensors)`.
@@ -35,7 +36,7 @@ NOISES = {
 def _schema(registry: Mapping[str, str], key: str, table: Mapping[str, Any]) -> type[Spec]:
     name = str(table.get(key, next(iter(registry))))
     if name not in registry:
-        raise ConfigError(f"unknown {key} {name!r}. {_config.suggest(name, registry)}")
+        raise ConfigError(f"unknown {key} {name!r}. {suggest(name, registry)}")
     return pkgutil.resolve_name(registry[name])
 
 

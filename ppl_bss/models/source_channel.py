@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._config import Spec, suggest
-from . import labelling
-from .parts import Channel, Noise, Source
-from .processes import Given, State, gaussian_start
-from .simulation import simulate
+from ppl_bss._config import Spec
+from ppl_bss._errors import suggest
+from ppl_bss.models import labelling
+from ppl_bss.models.parts import Channel, Noise, Source
+from ppl_bss.models.processes import Given, State, gaussian_start
+from ppl_bss.models.simulation import simulate
 
 
 @dataclass(frozen=True, eq=False)

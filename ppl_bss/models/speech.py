@@ -13,10 +13,10 @@ import pyro.distributions as dist
 from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
-from .._config import Spec
-from .part_specs import FIRChannelSpec, TVARSourceSpec
-from .parts import FIRChannel, TVARSource
-from .processes import PINNED_STD, Covariates, Known, Process, State, constant, gaussian_start
+from ppl_bss._config import Spec
+from ppl_bss.models.part_specs import FIRChannelSpec, TVARSourceSpec
+from ppl_bss.models.parts import FIRChannel, TVARSource
+from ppl_bss.models.processes import PINNED_STD, Covariates, Known, Process, State, constant, gaussian_start
 
 CENTRES = ("a_centre", "source_var_centre", "h_centre", "h_spread", "noise_var")
 """The processes that acquisition supplies."""

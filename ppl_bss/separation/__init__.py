@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from ppl_bss.separation.types import Estimate, Options, Separation, Separator
 
 if TYPE_CHECKING:
-    from ppl_bss.separation.pipeline import excerpt_length, restore, separate, start
+    from ppl_bss.separation.dispatch import restore
+    from ppl_bss.separation.pipeline import excerpt_length, separate, start
 
 __all__ = ["Estimate", "Options", "Separation", "Separator", "excerpt_length", "restore", "separate", "start"]
 

@@ -17,7 +17,6 @@ from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Estimate
 
 _SITES = ("image", "s")
-ENDED = "The recording has ended: flush() was called. Start a new separator."
 KEPT_STEPS = 200
 """Draws of every site are kept at about this many steps."""
 

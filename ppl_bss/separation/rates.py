@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ppl_bss.separation.acquisition.acquire import AUDIO_RATE
+from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation.acquisition.gaps import bridge
 from ppl_bss.separation.acquisition.spectra import analyse, power
 from ppl_bss.separation.backlog import Backlog, checked_block

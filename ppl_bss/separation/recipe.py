@@ -11,7 +11,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from ppl_bss import _config
 from ppl_bss._config import Spec
 from ppl_bss.inference.methods import Methods
-from ppl_bss.separation.demixers import DemixerSpec
+from ppl_bss.separation.demixers.demixer import DemixerSpec
 
 
 class AcquisitionSpec(Spec):

@@ -13,6 +13,10 @@ Progress = Callable[[str, int, int], None]
 """Called with the name of a stage, the work done in it, and its total."""
 
 
+def no_progress(stage: str, done: int, total: int) -> None:
+    """The `Progress` of a caller who wants none."""
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `separate`. A setting left as None comes from the data or from the recipe."""

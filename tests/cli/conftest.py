@@ -29,7 +29,7 @@ def separate_command(tmp_path, monkeypatch, capsys):
     """Runs `ppl-bss separate` in an empty folder. Gives the exit status, the JSON summary and stderr."""
     monkeypatch.chdir(tmp_path)
 
-    def separate_command(*words, inference="fast"):
+    def separate_command(*words, inference="live"):
         # Stated sizes save their search, and let the tests share one compiled model.
         sizes = [] if inference == "ekf" else ["--taps", "3", "--ar-order", "8", "--drift", "0"]
         status = run(["separate", "-n", "2", "-o", "out", "--json", "--inference", inference, *sizes, *words])
@@ -43,4 +43,4 @@ def separate_command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def without_report(monkeypatch):
     """Drawing the report takes longer than separating a test's input."""
-    monkeypatch.setattr("ppl_bss.separation.job.write_diagnostics", lambda *_, **__: {"headline": ""})
+    monkeypatch.setattr("ppl_bss.separation.jobs.job.write_diagnostics", lambda *_, **__: {"headline": ""})

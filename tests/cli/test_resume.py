@@ -14,8 +14,8 @@ from ppl_bss._errors import InputError
 from ppl_bss.cli import run
 from ppl_bss.io import write_audio
 from ppl_bss.io.recording import Spool
-from ppl_bss.separation import job
-from ppl_bss.separation.checkpoint import load_checkpoint, save_checkpoint
+from ppl_bss.separation.jobs import job
+from ppl_bss.separation.jobs.checkpoint import load_checkpoint, save_checkpoint
 
 CHECKPOINT = Path("out/.unfinished/checkpoint.npz")
 
@@ -42,7 +42,7 @@ def contents(folder):
 def test_a_killed_and_resumed_run_equals_an_unbroken_one(separate_command, mixture):
     write_audio("mix.wav", mixture(9000)[0], 8000)
     assert separate_command("mix.wav", "-o", "unbroken")[0] == 0
-    words = ["separate", "mix.wav", "-n", "2", "-o", "out", "--inference", "fast", "--checkpoint-every", "0"]
+    words = ["separate", "mix.wav", "-n", "2", "-o", "out", "--inference", "live", "--checkpoint-every", "0"]
     words += ["--taps", "3", "--ar-order", "8", "--drift", "0"]
     assert subprocess.run([sys.executable, "-c", KILLED, *words]).returncode == -signal.SIGKILL
     assert not contents("out")

@@ -11,7 +11,7 @@ from ppl_bss.cli import run
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
 from ppl_bss.io import open_recording, write_audio
 from ppl_bss.separation import separate
-from ppl_bss.separation.job_folder import OutputFolder
+from ppl_bss.separation.jobs.folder import OutputFolder
 
 RATE = 8000
 GOOD_DB = 12
@@ -38,7 +38,7 @@ def test_the_files_hold_what_the_python_function_returns(separate_command, mixtu
     assert soundfile.info("out/source_1.wav").samplerate == RATE
     assert_separated(sources(), truth)
 
-    result = separate(y, 2, RATE, inference="fast", taps=3, ar_order=8, drift=0)
+    result = separate(y, 2, RATE, inference="live", taps=3, ar_order=8, drift=0)
     np.testing.assert_allclose(sources(), result.sources, atol=1e-6)
     dry = sources(stem="dry") / summary["dry_gains"]
     refiltered = np.stack([np.convolve(dry[:, k], result.channel[0, k])[: len(y)] for k in range(2)], 1)

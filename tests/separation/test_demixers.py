@@ -3,8 +3,8 @@ import pytest
 
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, performance_index
 from ppl_bss.models.synthetic_speech import synthetic_speech
-from ppl_bss.separation import demixers_separator
-from ppl_bss.separation.demixers import METHODS, Demixer, DemixerSpec
+from ppl_bss.separation.demixers import separator as demixers_separator
+from ppl_bss.separation.demixers.demixer import METHODS, Demixer, DemixerSpec
 from ppl_bss.separation.types import Estimate, Options
 
 SPEECH = synthetic_speech(40_000, 4, seed=3)

@@ -7,13 +7,14 @@ from scipy.stats import multivariate_normal
 
 from ppl_bss import models
 from ppl_bss._alignment import agreement_db, align_filters
-from ppl_bss.separation.acquisition import banded, filters, gaps, ridges, variances, variational
-from ppl_bss.separation.acquisition.chains import Chains
+from ppl_bss.separation.acquisition import filters, gaps, variances
 from ppl_bss.separation.acquisition.permutations import align_bins
 from ppl_bss.separation.acquisition.spectra import analyse, power
 from ppl_bss.separation.acquisition.whittle import REDUNDANCY, Frames, infer_sources
 from ppl_bss.separation.autoregression import levinson
-from ppl_bss.separation.priors import Parts
+from ppl_bss.separation.declared import banded, ridges, variational
+from ppl_bss.separation.declared.chains import Chains
+from ppl_bss.separation.declared.priors import Parts
 
 SPACING = 8
 

@@ -8,7 +8,8 @@ from ppl_bss import models, separate
 from ppl_bss._errors import FAILED
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
 from ppl_bss.models.source_channel import images
-from ppl_bss.separation import Options, steady
+from ppl_bss.separation import Options
+from ppl_bss.separation.declared import steady
 
 QUICK = {"acquisition": {"starts": 2}, "predictions": False}
 MIXING = np.array([[1, 0.7], [0.4, -1], [-0.6, 0.5]])

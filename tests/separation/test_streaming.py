@@ -9,7 +9,7 @@ from scipy.signal import resample_poly
 
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, si_sdr
-from ppl_bss.separation import Estimate, Options, restore, start, stream
+from ppl_bss.separation import Estimate, Options, restore, speech, start
 
 QUICK = {"acquisition": {"starts": 2}, "passes": 1, "predictions": False}
 
@@ -102,11 +102,11 @@ def test_a_burst_of_noise_does_not_spoil_the_rest(talkers):
 
 @pytest.mark.parametrize("length", [1, 95, 700, 771, 8384])
 def test_a_segments_pieces_hold_each_sample_clear_of_the_joins(length):
-    samples, (steps, pieces) = stream._overlapping_pieces(length)
+    samples, (steps, pieces) = speech._overlapping_pieces(length)
     np.testing.assert_array_equal(samples[steps, pieces], range(length))
     at = np.arange(length)
-    assert (steps >= np.minimum(at, stream._MARGIN - 1)).all()
-    assert (len(samples) - 1 - steps >= np.minimum(at[::-1], stream._MARGIN - 1)).all()
+    assert (steps >= np.minimum(at, speech._MARGIN - 1)).all()
+    assert (len(samples) - 1 - steps >= np.minimum(at[::-1], speech._MARGIN - 1)).all()
 
 
 def test_misuse_is_refused(talkers):

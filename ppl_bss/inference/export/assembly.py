@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ppl_bss._archive import Archive, Group, Variable
+from ppl_bss._errors import unknown
 from ppl_bss.inference.export.axes import Axes
 from ppl_bss.inference.export.draws import SiteDraws, gather, plan_steps
 from ppl_bss.inference.export.statistics import step_statistics, transforms
 from ppl_bss.inference.layout import LIKELIHOOD
 from ppl_bss.inference.origin import describe
 from ppl_bss.inference.posterior import MAX_VALUES, Posterior
-from ppl_bss.inference.settings import unknown
 from ppl_bss.inference.smc import SMC
 
 _DRAWN = ("chain", "draw", "time")

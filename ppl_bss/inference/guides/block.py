@@ -22,8 +22,9 @@ class BlockGuide(KalmanGuide):
     the same approximation as q without the newest step. Other sampled sites keep their old values, and are
     drawn from their priors in the newest step. With `size=1` this is `KalmanGuide`.
 
-    :param size: B, the steps in a block. Time grows a little faster than in proportion.
-    :param sites: the sites to propose, which the particles then carry. By default, all that can be.
+    Args:
+        size: B, the steps in a block. Time grows a little faster than in proportion.
+        sites: the sites to propose, which the particles then carry. By default, all that can be.
     """
 
     needs_analysis = True

@@ -6,6 +6,7 @@ from ppl_bss.inference.graph import Node
 from ppl_bss.inference.guides.base import DerivedGuide, Proposal
 from ppl_bss.inference.planning.gaussian import Belief, Form
 from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.settings import as_names
 
 
 class KalmanGuide(DerivedGuide):
@@ -17,11 +18,12 @@ class KalmanGuide(DerivedGuide):
     Where no product involves the sites it is the optimal proposal. A site that this step uses
     non-linearly, or that is not Gaussian, is drawn from its prior first.
 
-    :param sites: the sites to propose, which the particles then carry. By default, all that can be.
+    Args:
+        sites: the sites to propose, which the particles then carry. By default, all that can be.
     """
 
     def __init__(self, sites: str | Collection[str] = ()) -> None:
-        self.sites = (sites,) if isinstance(sites, str) else tuple(sites)
+        self.sites = as_names(sites)
 
     def __repr__(self) -> str:
         return f"KalmanGuide({list(self.sites) or ''})"

@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection
 from typing import Literal
 
+from ppl_bss._errors import unknown
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
 from ppl_bss.inference.guides.base import Proposal
 from ppl_bss.inference.guides.kalman import KalmanGuide
 from ppl_bss.inference.planning.gaussian import Belief, Form
-from ppl_bss.inference.settings import unknown
 
 WEIGHTS = ("mixture", "separate")
 
@@ -19,12 +19,13 @@ class MixtureGuide(KalmanGuide):
     Sites that have no Kalman update, such as variances, are drawn from their priors in both parts. The split
     is systematic: which particles take pi_1 is random, but their number is fixed to within one.
 
-    :param share: alpha, the share of pi_1.
-    :param scale: sigma_x, in the units of the proposed sites.
-    :param weights: `"mixture"` divides by alpha pi_1 + (1 - alpha) pi_2. `"separate"` is eq. 37 as printed:
-        each part divides by its own density, and its weights are scaled to sum to its share. That is
-        consistent, but the evidence is no longer unbiased, and pi_1 keeps its share however badly it fits.
-    :param sites: the sites to propose, which the particles then carry. By default, all that can be.
+    Args:
+        share: alpha, the share of pi_1.
+        scale: sigma_x, in the units of the proposed sites.
+        weights: `"mixture"` divides by alpha pi_1 + (1 - alpha) pi_2. `"separate"` is eq. 37 as printed:
+            each part divides by its own density, and its weights are scaled to sum to its share. That is
+            consistent, but the evidence is biased, and pi_1 keeps its share however badly it fits.
+        sites: the sites to propose, which the particles then carry. By default, all that can be.
     """
 
     needs_analysis = True

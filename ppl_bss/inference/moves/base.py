@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from ppl_bss.inference.graph import Graph, Node
 from ppl_bss.inference.planning.window import Stepper, Window
-from ppl_bss.inference.settings import check_count
+from ppl_bss.inference.settings import as_names, check_count
 
 
 class Move(ABC):
@@ -16,7 +16,7 @@ class Move(ABC):
 
     def __init__(self, size: int = 8, sites: str | Collection[str] = ()) -> None:
         check_count("size", size, 1)
-        self.size, self.sites = size, (sites,) if isinstance(sites, str) else tuple(sites)
+        self.size, self.sites = size, as_names(sites)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.size}{f', {list(self.sites)}' if self.sites else ''})"

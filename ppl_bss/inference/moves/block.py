@@ -13,7 +13,8 @@ class BlockMove(Move):
 
     This is the move that Daly, Reilly and Manton suggest in section VI.
 
-    :param sites: the sites to move. By default, all that have a Kalman update.
+    Args:
+        sites: the sites to move. By default, all that have a Kalman update.
     """
 
     name = "block"
@@ -38,7 +39,8 @@ class BlockMove(Move):
 class KalmanMove(BlockMove):
     """The diversity step of Daly, Reilly and Morelande: proposes the newest step from its Kalman update.
 
-    :param sites: the sites to move. By default, all that have a Kalman update.
+    Args:
+        sites: the sites to move. By default, all that have a Kalman update.
     """
 
     name = "kalman"

@@ -33,8 +33,9 @@ class SweepMove(Move):
     Gaussian sites with a Kalman update are proposed from an approximation to that conditional law. The rest,
     such as variances, are then proposed from their priors in a second sweep.
 
-    :param size: L + 1, for a lag L.
-    :param sites: the sites to move. By default, all that the particles carry.
+    Args:
+        size: L + 1, for a lag L.
+        sites: the sites to move. By default, all that the particles carry.
     """
 
     name = "sweep"

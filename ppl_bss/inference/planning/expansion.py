@@ -7,7 +7,7 @@ in it. What is not linear in the model is expanded to first order.
 
 from collections.abc import Collection, Sequence
 
-from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node
+from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node, curved_arguments
 from ppl_bss.inference.layout import Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis
@@ -112,8 +112,7 @@ class Expansion(Replay):
     def _compute(self, node: Node) -> Value:
         graph, source = self.graph, self.trace.graph
         op, args = source.ops[node], [self._values[arg] for arg in source.args[node]]
-        curved = {"dot": [], "div": args[1:], "where": args[:1]}.get(op, args)
-        if not any(isinstance(arg, Form) for arg in curved):
+        if not any(isinstance(arg, Form) for arg in curved_arguments(op, args)):
             return super()._compute(node)
         points = list(map(self.belief.mean, args))
         value = graph.node(op, tuple(points), source.payloads[node])

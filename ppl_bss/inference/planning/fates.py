@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from ppl_bss.inference.graph import Node
+from ppl_bss.inference.graph import Node, curved_arguments
 from ppl_bss.inference.layout import Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.tracing.trace import Site, Trace
@@ -157,7 +157,7 @@ class Analysis:
                     f"passes through {graph.payloads[node].name}, which the analysis does not know",
                 )
             elif args:
-                inputs = {"div": args[1:], "where": args[:1]}.get(op, args)
+                inputs = curved_arguments(op, args)
                 yield self._union(marks, inputs), f"is used non-linearly, in {_COMPARISONS.get(op, op)}"
 
     def _forced_reasons(self, sample: Collection[str]) -> dict[str, str]:

@@ -44,13 +44,14 @@ def refine(
 ) -> Refined:
     """Draws every site of `model` given all of `y`. The arguments that `SMC` also has mean the same.
 
-    :param start: a filter's posterior, whose means are used, or values by site. The chains explore the mode
-        that they start in. Sites that it lacks start from their priors.
-    :param sweeps: all the sweeps of each chain, with the warm-up.
-    :param warmup: the first sweeps, which tune the proposals and are not kept; by default a quarter.
-    :param chains: up to four cost the same as one.
-    :param draws: the most paths kept from each chain. Means and variances use every sweep.
-    :param progress: called with 1 after each sweep.
+    Args:
+        start: a filter's posterior, whose means are used, or values by site. The chains explore the mode
+            that they start in. Sites that it lacks start from their priors.
+        sweeps: all the sweeps of each chain, with the warm-up.
+        warmup: the first sweeps, which tune the proposals and are not kept; by default a quarter.
+        chains: up to four cost the same as one.
+        draws: the most paths kept from each chain. Means and variances use every sweep.
+        progress: called with 1 after each sweep.
     """
     check_count("sweeps", sweeps, 1)
     warmup = sweeps // 4 if warmup is None else warmup

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppl_bss._errors import unknown
 from ppl_bss.inference.layout import COMPLEX
 from ppl_bss.inference.origin import Origin
 from ppl_bss.inference.refinement.scan import Array, Table
-from ppl_bss.inference.settings import Settings, unknown
+from ppl_bss.inference.settings import Settings
 from ppl_bss.inference.tracing.trace import Site
 
 

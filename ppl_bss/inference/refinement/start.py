@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppl_bss._errors import unknown
 from ppl_bss.inference.arguments import as_tensor
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.refinement.metropolis import support_of
 from ppl_bss.inference.refinement.paths import Paths, Phase
-from ppl_bss.inference.settings import unknown
 from ppl_bss.inference.tracing.complex_sites import stored_form
 from ppl_bss.inference.tracing.trace import Site
 

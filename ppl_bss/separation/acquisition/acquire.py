@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation.acquisition import doubts, variances
 from ppl_bss.separation.acquisition.counting import count_sources, noise_floors
 from ppl_bss.separation.acquisition.filters import Fit, Motion, fit_channel, steering_of
@@ -22,9 +23,6 @@ from ppl_bss.separation.acquisition.tracking import (
     line,
 )
 from ppl_bss.separation.acquisition.whittle import Frames, SourcePosterior
-
-AUDIO_RATE = 4000
-"""From this rate up, a recording is taken for sound."""
 
 _SEARCH_FRAMES = 256
 """The starts are compared on this many frames at most."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+
+from ppl_bss._alignment import best_assignment
 
 _ROUNDS = 4
 
@@ -13,7 +14,7 @@ def best_orders(likeness: np.ndarray) -> np.ndarray:
     if likeness.shape[1:] == (2, 2):
         swap = likeness[:, 0, 1] + likeness[:, 1, 0] > likeness[:, 0, 0] + likeness[:, 1, 1]
         return np.stack([swap, ~swap], 1).astype(int)
-    return np.array([linear_sum_assignment(table, maximize=True)[1] for table in likeness])
+    return np.array([best_assignment(table) for table in likeness])
 
 
 def align_bins(power: np.ndarray) -> np.ndarray:

@@ -30,12 +30,17 @@ def power(spectra: np.ndarray) -> np.ndarray:
     return spectra.real**2 + spectra.imag**2
 
 
+def local_mean(cell_power: np.ndarray) -> np.ndarray:
+    """Averages each frame, on the last axis, with its two neighbours."""
+    padded = np.concatenate([cell_power[..., :1], cell_power, cell_power[..., -1:]], -1)
+    return 0.5 * cell_power + 0.25 * (padded[..., :-2] + padded[..., 2:])
+
+
 def smooth(values: np.ndarray, bins: float, frames: int = 1) -> np.ndarray:
     """Averages (..., bins, frames) under a triangle of half-width `bins`, then `frames` times by 1-2-1."""
     values = _triangle(values.shape[-2], bins) @ values
     for _ in range(frames):
-        padded = np.concatenate([values[..., :1], values, values[..., -1:]], -1)
-        values = 0.5 * values + 0.25 * (padded[..., :-2] + padded[..., 2:])
+        values = local_mean(values)
     return values
 
 

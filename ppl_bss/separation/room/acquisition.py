@@ -13,10 +13,10 @@ import numpy as np
 
 from ppl_bss.models.room import Regressors, RoomModel
 from ppl_bss.separation.acquisition.iva import auxiva
-from ppl_bss.separation.acquisition.spectra import power
+from ppl_bss.separation.acquisition.spectra import local_mean, power
 from ppl_bss.separation.room.gaps import Heard
 from ppl_bss.separation.room.ordering import order_bands
-from ppl_bss.separation.room.prediction import TINY, fit, local_mean, local_variance, with_rough_talkers
+from ppl_bss.separation.room.prediction import TINY, fit, local_variance, with_rough_talkers
 from ppl_bss.separation.room.variances import noise_floor
 from ppl_bss.separation.types import Progress
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.models.room import Regressors
 from ppl_bss.separation.acquisition.iva import auxiva, steering_vectors
 from ppl_bss.separation.acquisition.permutations import align_bins
-from ppl_bss.separation.acquisition.spectra import power
+from ppl_bss.separation.acquisition.spectra import local_mean, power
 from ppl_bss.separation.room import filterbank, gaps
-from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, fit, local_mean, local_variance
+from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, fit, local_variance
 from ppl_bss.separation.types import Options
 
 REVERBERANT_DB = 0.1
 """Speech through short filters has next to no `late_gain`, and ordinary rooms give 0.4 dB and more."""
 
-_LOWEST_RATE, _SHORTEST_SECONDS = 4000, 1.0
+_SHORTEST_SECONDS = 1.0
 _HOP_SECONDS = 0.008
 _LAGS = np.array([4, 5, 6, 8, 10, 12])
 _BANDS = slice(8, 120, 3)  # 250 Hz to 3.7 kHz: above hum, and where any speech has energy
@@ -26,8 +27,8 @@ _MOST_SENSORS = 4
 def choose(excerpt: np.ndarray, options: Options) -> tuple[bool, str]:
     """Whether the room model suits `excerpt` (samples, sensors) better than the time-domain one, and why."""
     rate, sensors = options.rate, excerpt.shape[1]
-    if rate is None or rate < _LOWEST_RATE:
-        return False, f"the recording is not audio: it has no sample rate of {_LOWEST_RATE} Hz or more"
+    if rate is None or rate < AUDIO_RATE:
+        return False, f"the recording is not audio: it has no sample rate of {AUDIO_RATE} Hz or more"
     if (options.num_sources or 1) > sensors:
         return False, "there are more sources than sensors, which the room model cannot separate"
     if len(excerpt) < _SHORTEST_SECONDS * rate:

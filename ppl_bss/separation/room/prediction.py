@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ppl_bss.models.room import Regressors, RoomModel
+from ppl_bss.separation.acquisition.spectra import local_mean
 
 VARIANCE_FLOOR = 0.01
 """Added to a source's variance, as a share of its band's mean. Without it the quietest frames, which are
@@ -14,12 +15,6 @@ TINY = 1e-12
 """A power that stands in for none, for a recording of unit power."""
 
 _NUMBERS_AT_ONCE = 2**17
-
-
-def local_mean(cell_power: np.ndarray) -> np.ndarray:
-    """Averages each frame, on the last axis, with its two neighbours."""
-    padded = np.concatenate([cell_power[..., :1], cell_power, cell_power[..., -1:]], -1)
-    return 0.5 * cell_power + 0.25 * (padded[..., :-2] + padded[..., 2:])
 
 
 def local_variance(cell_power: np.ndarray) -> np.ndarray:

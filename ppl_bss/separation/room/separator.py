@@ -10,6 +10,7 @@ import numpy as np
 from ppl_bss import models
 from ppl_bss.inference import Posterior
 from ppl_bss.separation.acquisition.spectra import power
+from ppl_bss.separation.backlog import checked_block
 from ppl_bss.separation.room import filterbank, gaps, variances
 from ppl_bss.separation.room.acquisition import Start
 from ppl_bss.separation.room.bands import BandFilters, source_moments
@@ -70,7 +71,7 @@ class RoomSeparator:
         return self._span - 1
 
     def feed(self, block: np.ndarray) -> Estimate:
-        carried = self._carried
+        carried, block = self._carried, checked_block(block, self._model.num_sensors)
         carried.pending = np.concatenate([carried.pending, block / self.settings["level"]])
         carried.samples += len(block)
         pieces = [Estimate.empty(self._model.num_sources)]

@@ -25,10 +25,8 @@ _DRY_DB, _LIVE_DB = 0.1, 0.3
 In a dry recording they would find only the speech's own periodicity to remove."""
 
 
-def start(
-    excerpt: np.ndarray, options: Options, offset: int = 0, progress: Progress | None = None
-) -> RoomSeparator:
-    """A separator for the recording that `excerpt` (samples, sensors) is from, at any `offset`."""
+def start(excerpt: np.ndarray, options: Options, progress: Progress) -> RoomSeparator:
+    """A separator for the recording that `excerpt` (samples, sensors) is from."""
     method, model = recipe.load(options.inference), _declared_model(options, excerpt.shape[1])
     hop = filterbank.hop_length(options.rate, model.spec.hop_seconds)
     if len(excerpt) < (shortest := (model.memory + filterbank.OVERLAP) * hop):
@@ -53,7 +51,7 @@ def start(
     if cold:
         begun = acquisition.cold_start(heard, model, options.reference)
     else:
-        begun, sources = acquisition.acquire(heard, model, options.reference, progress or (lambda *_: None))
+        begun, sources = acquisition.acquire(heard, model, options.reference, progress)
         warnings += _doubts(sources)
     noise = begun.noise * liveness
     if options.noise is not None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_bss.separation.acquisition.spectra import power
-from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR, local_mean
+from ppl_bss.separation.acquisition.spectra import local_mean, power
+from ppl_bss.separation.room.prediction import TINY, VARIANCE_FLOOR
 
 _MISSED_LATE = 0.04
 _MISSED_TALKERS = 0.15

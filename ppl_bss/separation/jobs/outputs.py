@@ -11,11 +11,10 @@ import numpy as np
 from ppl_bss._errors import InputError
 from ppl_bss.io import Recording, write_audio, write_table
 from ppl_bss.io.audio import MAX_WAV_VALUES
-from ppl_bss.io.recording import BLOCK, Signal, blocks
+from ppl_bss.io.recording import AUDIO_RATE, BLOCK, Signal, blocks
 from ppl_bss.separation.conditioning import Conditioned
 from ppl_bss.separation.types import Estimate, Separation
 
-_LOWEST_AUDIO_RATE = 4000
 _DRY_PEAK = 0.9
 _REPORT_SECONDS = 20
 _REPORT_SAMPLES = 65536, 1_000_000
@@ -25,9 +24,7 @@ def choose_format(wanted: str, recording: Recording) -> str:
     """WAV for audio and for arrays at an audio rate, else CSV, unless the user has chosen."""
     rate = recording.rate
     if wanted == "auto":
-        audible = (
-            recording.kind == "array" and rate is not None and rate >= _LOWEST_AUDIO_RATE and rate % 1 == 0
-        )
+        audible = recording.kind == "array" and rate is not None and rate >= AUDIO_RATE and rate % 1 == 0
         wanted = "wav" if recording.kind == "audio" or audible else "csv"
     if wanted == "wav" and (rate is None or rate % 1):
         raise InputError("--format wav needs a whole number of samples a second: give --rate")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.ndimage import gaussian_filter1d
 
-from ppl_bss.separation.acquisition.variational import Landscape, Paths, Problem, heard
+from ppl_bss.separation.declared.variational import Landscape, Paths, Problem, heard
 
 _DRAWS, _LANCZOS_STEPS, _NUDGE = 10, 15, 1e-4
 _LEAST_CURVATURE = 1e-3

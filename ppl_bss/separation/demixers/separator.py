@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .demixers import Demixer, DemixerSpec, demix
-from .types import Estimate, Options
+from ppl_bss._errors import InputError
+from ppl_bss.separation.backlog import checked_block
+from ppl_bss.separation.demixers.demixer import Demixer, DemixerSpec, demix
+from ppl_bss.separation.types import Estimate, Options
 
 # The excerpt is replayed up to about this length, so that the output is separated from its first sample.
 WARM_UP_SAMPLES = 120_000
@@ -42,6 +43,7 @@ class DemixerSeparator:
         ]
 
     def feed(self, block: np.ndarray) -> Estimate:
+        block = checked_block(block, self.whitening.shape[1])
         pieces = [self._separate(block[start : start + _CHUNK]) for start in range(0, len(block), _CHUNK)]
         return Estimate.join(pieces) if pieces else self.flush()
 

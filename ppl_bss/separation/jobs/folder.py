@@ -17,7 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ppl_bss._errors import InputError
-from ppl_bss.separation.checkpoint import START_AGAIN, differences
+from ppl_bss.separation.jobs.checkpoint import START_AGAIN, differences
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl_bss.separation.acquisition import banded
+from ppl_bss.separation.declared import banded
 
 _LEAST_VARIANCE = 1e-9
 

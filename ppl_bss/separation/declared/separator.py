@@ -21,10 +21,10 @@ from ppl_bss.models.processes import Given
 from ppl_bss.models.speech import Around
 from ppl_bss.separation import engine
 from ppl_bss.separation.acquisition import doubts
-from ppl_bss.separation.acquisition.ridges import image_spread
-from ppl_bss.separation.acquisition.variational import climb, heard
 from ppl_bss.separation.backlog import Backlog, checked_block
-from ppl_bss.separation.priors import Opening, Parts, acquire_opening
+from ppl_bss.separation.declared.priors import Opening, Parts, acquire_opening
+from ppl_bss.separation.declared.ridges import image_spread
+from ppl_bss.separation.declared.variational import climb, heard
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Estimate, Options, Progress
 
@@ -111,8 +111,6 @@ class DeclaredSeparator:
         return own | self.plan["notes"]
 
     def feed(self, block: np.ndarray) -> Estimate:
-        if self.ended:
-            raise RuntimeError(engine.ENDED)
         self.backlog.append(self.offsets + self.scales * checked_block(block, len(self.scales)))
         if self.recipe.refinement and self.backlog.end > _LONGEST_REFINED:
             raise InputError(

@@ -14,9 +14,9 @@ from ppl_bss._errors import FAILED
 from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource
 from ppl_bss.models.processes import GaussMarkov, Known
 from ppl_bss.separation.acquisition import acquire, choose_frame, doubts
-from ppl_bss.separation.acquisition.chains import Chains
-from ppl_bss.separation.acquisition.variational import Paths, Problem, climb, heard
 from ppl_bss.separation.autoregression import levinson
+from ppl_bss.separation.declared.chains import Chains
+from ppl_bss.separation.declared.variational import Paths, Problem, climb, heard
 from ppl_bss.separation.types import Options, Progress
 
 _OPENING = 4096

@@ -10,8 +10,8 @@ from typing import Any
 
 from ppl_bss._errors import InputError
 from ppl_bss._executor import Executor
-from ppl_bss.separation.job import Job, Summary, run_job
-from ppl_bss.separation.job_folder import OutputFolder, is_result_name
+from ppl_bss.separation.jobs.folder import OutputFolder, is_result_name
+from ppl_bss.separation.jobs.job import Job, Summary, run_job
 
 
 def output_folders(inputs: Sequence[Path], output: Path) -> list[Path]:

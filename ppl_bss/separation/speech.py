@@ -44,7 +44,7 @@ def _overlapping_pieces(length: int) -> tuple[np.ndarray, tuple[np.ndarray, np.n
 
 
 @dataclass
-class TimeSeparator:
+class SpeechSeparator:
     """A `Separator`. The recording over `scales` (sensors,) has noise of variance `noise` everywhere.
 
     Attributes:
@@ -147,8 +147,6 @@ class TimeSeparator:
         return found + (doubts.uncertainty(*self.energy) if self.ended and not self.doubts else [])
 
     def feed(self, block: np.ndarray) -> Estimate:
-        if self.ended:
-            raise RuntimeError(engine.ENDED)
         block, pieces = (
             checked_block(block, len(self.scales)) / self.scales,
             [Estimate.empty(len(self.energy.T))],
@@ -238,9 +236,9 @@ class TimeSeparator:
         return {"kind": "time", "own": own, **parts}
 
 
-def restore(state: dict[str, Any]) -> TimeSeparator:
+def restore(state: dict[str, Any]) -> SpeechSeparator:
     tracker = Tracker(**Tracker(**state["tracker"]).state_dict())
-    separator = TimeSeparator(**state["own"], tracker=tracker, backlog=Backlog(**state["backlog"]))
+    separator = SpeechSeparator(**state["own"], tracker=tracker, backlog=Backlog(**state["backlog"]))
     separator.smc.load_state_dict(state["smc"])
     return separator
 
@@ -254,7 +252,7 @@ def start(
     offset: int,
     length: int,
     progress: Progress,
-) -> TimeSeparator:
+) -> SpeechSeparator:
     """Acquires on `excerpt`, which starts at sample `offset`. Draws are spread over `length` samples."""
     level = float(np.sqrt(np.nanmean(excerpt**2)))
     frame = choose_frame(excerpt / level, options.rate, options.taps)
@@ -303,6 +301,6 @@ def start(
         "notes": {"estimated": options.estimated()},
     } | {name: getattr(options, name) for name in ("rate", "reference", "seed", "backend")}
     channel, backlog = tracker.path[0] * scales[:, None, None], Backlog(np.zeros((0, sensors)))
-    return TimeSeparator(
+    return SpeechSeparator(
         plan, scales, found.frames.noise, tracker, backlog, channel, found.doubts, np.zeros((2, sources))
     )

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, get_args
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from .._config import Spec, validate
+from ppl_bss._config import Spec, validate
 
 Method = Literal["ekf", "stochastic-gradient", "natural-gradient"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -84,7 +84,7 @@ class Demixer:
         return self._gains[:, None] * matrices[..., np.argsort(self._pivots)]
 
     def _run(self, x: np.ndarray, history: np.ndarray) -> tuple[int, bool]:
-        from . import demixers_kernels as kernels
+        from ppl_bss.separation.demixers import kernels
 
         spec = self.spec
         shared = {"forgetting": spec.forgetting, **self._arrays}
@@ -106,11 +106,11 @@ class Demixer:
         Lateral weights give source i a unit gain to channel i. An output that has taken the other source
         could reach its answer only through an infinite weight.
         """
-        from scipy.optimize import linear_sum_assignment
+        from ppl_bss._alignment import best_assignment
 
         arrays, identity = self._arrays, np.eye(len(self._pivots))
         mixing = identity + arrays["weights"]
-        order = linear_sum_assignment(np.log(np.abs(mixing.T) + 1e-300), maximize=True)[1]
+        order = best_assignment(np.log(np.abs(mixing.T) + 1e-300))
         scales = mixing[order].diagonal()
         self._pivots, self._gains = self._pivots[order], self._gains / scales
         # Over many swaps the gains would otherwise shrink without limit.

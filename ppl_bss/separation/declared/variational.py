@@ -18,8 +18,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize
 
-from ppl_bss.separation.acquisition import banded
-from ppl_bss.separation.acquisition.chains import Belief, Chains
+from ppl_bss.separation.declared import banded
+from ppl_bss.separation.declared.chains import Belief, Chains
 
 _LOCAL = 48
 """Steps on each side over which an unknown excitation variance is averaged."""

@@ -23,10 +23,10 @@ from ppl_bss._errors import InputError, describe
 from ppl_bss.io import ReadOptions, Recording, open_recording
 from ppl_bss.io.recording import Spool
 from ppl_bss.separation import recipe
-from ppl_bss.separation.checkpoint import START_AGAIN, load_checkpoint, save_checkpoint
 from ppl_bss.separation.conditioning import Conditioned, condition
-from ppl_bss.separation.job_folder import SUMMARY, SUMMARY_VERSION, OutputFolder
-from ppl_bss.separation.job_outputs import (
+from ppl_bss.separation.jobs.checkpoint import START_AGAIN, load_checkpoint, save_checkpoint
+from ppl_bss.separation.jobs.folder import SUMMARY, SUMMARY_VERSION, OutputFolder
+from ppl_bss.separation.jobs.outputs import (
     StoredEstimate,
     choose_format,
     pack,
@@ -35,7 +35,7 @@ from ppl_bss.separation.job_outputs import (
     write_wavs,
 )
 from ppl_bss.separation.limits import check_limits
-from ppl_bss.separation.types import Estimate, Options, Progress, Separation, Separator
+from ppl_bss.separation.types import Estimate, Options, Progress, Separation, Separator, no_progress
 
 Summary = dict[str, Any]
 
@@ -121,10 +121,6 @@ def _digest(path: Path) -> str:
         open_recording(path)  # It names the cause.
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _ignore(*_: object) -> None:
-    pass
 
 
 @dataclass(frozen=True)
@@ -232,7 +228,9 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
     }
 
 
-def run_job(job: Job, progress: Progress = _ignore, announce: Callable[[str], None] = _ignore) -> Summary:
+def run_job(
+    job: Job, progress: Progress = no_progress, announce: Callable[[str], None] = lambda text: None
+) -> Summary:
     """Separates the job's recording into its folder, and returns what summary.json holds.
 
     Args:

@@ -14,12 +14,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
-from ppl_bss.separation import declared
+from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation.acquisition import doubts
-from ppl_bss.separation.acquisition.acquire import AUDIO_RATE, choose_frame, count_and_floors
+from ppl_bss.separation.acquisition.acquire import choose_frame, count_and_floors
 from ppl_bss.separation.acquisition.gaps import bridge
-from ppl_bss.separation.learning import Learned, Learner
-from ppl_bss.separation.priors import Opening, rivalry
+from ppl_bss.separation.declared.learning import Learned, Learner
+from ppl_bss.separation.declared.priors import Opening, rivalry
+from ppl_bss.separation.declared.separator import DeclaredSeparator, from_opening
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Options, Progress
 
@@ -71,7 +72,7 @@ def start(
     offsets: np.ndarray,
     length: int,
     progress: Progress,
-) -> declared.DeclaredSeparator:
+) -> DeclaredSeparator:
     """`offsets` (sensors,) were taken from `excerpt`, and are in its units."""
     if options.ar_order == 0:
         raise InputError("a model whose priors come from the data needs an ar_order of at least 1")
@@ -98,7 +99,7 @@ def start(
         "estimated": options.estimated(),
     }
     model, opening = learner.model(best.priors), Opening(best.paths, warnings, notes)
-    return declared.from_opening(opening, options, model, recipe, units=(offsets, scales), length=length)
+    return from_opening(opening, options, model, recipe, units=(offsets, scales), length=length)
 
 
 def _with_offsets(learner: Learner, best: Learned, offsets: np.ndarray) -> tuple[Learned, np.ndarray]:

@@ -15,8 +15,8 @@ from ppl_bss import models
 from ppl_bss._errors import InputError
 from ppl_bss.models import SourceChannelModel
 from ppl_bss.separation.acquisition.gaps import bridge
-from ppl_bss.separation.acquisition.variational import Paths, Problem, climb
-from ppl_bss.separation.priors import Parts, turned
+from ppl_bss.separation.declared.priors import Parts, turned
+from ppl_bss.separation.declared.variational import Paths, Problem, climb
 from ppl_bss.separation.types import Options, Progress
 
 _ORDERS, _TAPS = (1, 2, 4, 6, 8, 12), (1, 6, 12, 24)

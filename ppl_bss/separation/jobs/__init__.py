@@ -1,0 +1,1 @@
+"""Separation from file to folder: outputs, checkpoints and batches."""
