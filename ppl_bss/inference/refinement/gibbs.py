@@ -122,7 +122,7 @@ class _Report:
     """Fills in the deterministic sites, and each site's log density at each step."""
 
     def __init__(self, paths: Paths) -> None:
-        self._paths, self._scans, self._densities = paths, [], []
+        self._scans, self._densities = [], []
         self.needed = any(len(phase.values) > len(phase.latent) for phase in (paths.init, paths.step))
         state = paths.table(paths.known[1].after.zero_row)
         for view in paths.known:
