@@ -93,11 +93,18 @@ class Search:
 
     def leap(self) -> None:
         """Tries the longest filters. A late echo gains nothing until they reach it, so no walk finds it."""
-        if spare := self.tap_counts[-1] - self.best.channel.shape[-1]:
-            before, early = self.best, min(spare // 8, 2)
-            fit = self.attempt(np.pad(before.channel, [(0, 0)] * 3 + [(early, spare - early)]), 3)
-            if fit.score > before.score + fit.channel.size:
-                self.attempt(fit.channel, 12)
+        before, longest = self.best, self.tap_counts[-1]
+        if not (spare := longest - before.channel.shape[-1]):
+            return
+        early = min(spare // 8, 2)
+        fit = self.attempt(np.pad(before.channel, [(0, 0)] * 3 + [(early, spare - early)]), 3)
+        if fit.score > before.score + fit.channel.size:
+            fit = self.attempt(fit.channel, 20)
+            other = self.attempt(starts.second_guess(self.frames, fit).filters(longest), 10)
+            # By chance a tap gains half a nat. The evidence would price faint late taps like strong ones.
+            fit = other if other.score > fit.score + fit.channel.size / 2 else fit
+            if fit.score > before.score + 1.5 * fit.channel.size:
+                self.best = fit
 
     def finish(self, repairs: int, finalists: int = 1) -> Fit:
         """Chooses the taps of the best few fits that differ, and repairs them."""
