@@ -71,7 +71,7 @@ def offline_wpe(mixture):
 
 
 class LocalWPE(OnlineWPE):
-    """OnlineWPE averages the power over its whole buffer, which costs it several dB when that is long."""
+    """OnlineWPE averages the power over its whole buffer, which is too slow when that is long."""
 
     def _update_power_block(self):
         self.power = np.mean(np.abs(self.buffer[-2:]) ** 2, (0, 2))
