@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +36,13 @@ class Timing(NamedTuple):
     means: np.ndarray
 
 
+def pinned_process(cores):
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, context, os.sched_setaffinity, (0, CORES[-cores:]))
+
+
 def isolated(function, *args, cores=1):
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), os.sched_setaffinity, (0, CORES[-cores:])
-    ) as pool:
+    with pinned_process(cores) as pool:
         return pool.submit(function, *args).result()
 
 
@@ -156,12 +160,42 @@ def check_agreement(model, name, trial, fused):
             )
 
 
-def chains_wall_times(count):
+@cache
+def prepared_run(count, chains):
     from benchmarks.speed import contestants, problems
 
-    problem = problems.problem("daly-simo", 1000)
-    runs = [contestants.engine("fused", problem, count, chains) for chains in (1, 2)]
-    return np.min([[timed(run, 0, clock=time.perf_counter)[0] for run in runs] for _ in range(12)], 0)
+    return contestants.engine("fused", problems.problem("daly-simo", 1000), count, chains)
+
+
+def run_engine(count, chains=1, times=1):
+    for seed in range(times):
+        prepared_run(count, chains)(seed)
+
+
+def best_in_turns(clock, rounds, *calls):
+    """A shared machine's speed wanders, so the calls take turns.
+
+    They should last about as long as each other, since a short call finds a quiet moment more easily.
+    """
+    return np.min([[timed(call, clock=clock)[0] for call in calls] for _ in range(rounds)], 0)
+
+
+def particle_times():
+    small, large = partial(run_engine, 1000, times=10), partial(run_engine, 10_000)
+    return best_in_turns(time.process_time, 10, small, large) / [10, 1]
+
+
+def chain_times():
+    """One chain, two chains, and one chain in each of two processes, which is what the cores can give."""
+    with pinned_process(1) as neighbour:
+
+        def two_processes():
+            other = neighbour.submit(run_engine, 1000)
+            run_engine(1000)
+            other.result()
+
+        one, two = partial(run_engine, 1000), partial(run_engine, 1000, chains=2)
+        return best_in_turns(time.perf_counter, 150, one, two, two_processes)
 
 
 def stream(blocks):
@@ -182,9 +216,7 @@ def stream(blocks):
 
 
 def scaling(args):
-    small, large = (
-        isolated(measure, "fused", "daly-simo", count, 500, args.seconds).best for count in (1000, 10_000)
-    )
+    small, large = isolated(particle_times)
     (short, short_memory), (long, long_memory) = isolated(stream, (20, 200))
     rows = [
         ("time, 10,000 particles over 1,000", f"{large / small:.1f}"),
@@ -192,8 +224,9 @@ def scaling(args):
         ("peak memory, the same", f"{long_memory / short_memory:.2f}"),
     ]
     if len(CORES) > 1:
-        one, two = isolated(chains_wall_times, 1000, cores=2)
+        one, two, apart = isolated(chain_times, cores=2)
         rows.append(("wall time, two chains over one, on two cores", f"{two / one:.2f}"))
+        rows.append(("the same with the chains in two processes", f"{apart / one:.2f}"))
     show("Scaling", ("ratio", "value"), rows)
 
 
