@@ -91,6 +91,8 @@ class Settings:
         return {0, *self.lag.values()} if isinstance(self.lag, Mapping) else {0, self.lag}
 
     def lag_of(self, site: str) -> int:
+        if not self.draws and self.moments is not None and site not in self.moments:
+            return 0  # nothing is kept of it, and smoothing it can cost more than the filter
         return self.lag.get(site, 0) if isinstance(self.lag, Mapping) else self.lag
 
     @property

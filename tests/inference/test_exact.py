@@ -86,6 +86,19 @@ def test_a_lag_window_and_a_function_of_it_are_smoothed_exactly(backend):
     assert_close(posterior.variance("heard"), emission[0] @ covs @ emission[0])
 
 
+@pytest.mark.parametrize("lag", [4, {"u": 4, "v": 4}])
+@pytest.mark.parametrize("sample", [[], ["u"], ["v"]])
+def test_a_site_of_which_nothing_is_kept_is_not_smoothed(lag, sample):
+    def run(**options):
+        smc = SMC(SplitModel(), num_particles=8, sample=sample, draws=0, seed=0, backend="torch", **options)
+        return smc.run(SplitModel.system.simulate(9, 3)), smc.state_dict()["values"].size
+
+    unread, size = run(lag=lag, moments="u")
+    read, larger = run(lag=lag, moments=["u", "v"])
+    assert size == run(lag={"u": 4}, moments="u")[1] < larger
+    assert_close(unread.mean("u"), read.mean("u").numpy())
+
+
 @pytest.mark.parametrize("lag", [1, 2, 3, 9])
 @pytest.mark.parametrize("sample", [[], ["s0", "s"]])
 def test_a_lagged_layout_is_final_after_one_step(lag, sample):
