@@ -95,24 +95,31 @@ def is_number(cell: str) -> bool:
 
 
 def detect_decimal(rows: Iterable[tuple[int, list[str]]], delimiter: str | None) -> str:
-    """Takes the mark that most of the first telling cells need. "1,234" alone tells nothing."""
+    """Takes the mark that most of the first telling cells need. "1,234" alone tells nothing.
+
+    Nor does "1.234" between semicolons, or in a column that also has whole numbers such as 987.
+    """
     votes = dict.fromkeys(_GROUPING, 0)
-    doubt = None
+    doubts: dict[int, tuple[int, str]] = {}
+    with_whole_numbers = set()
     for line, cells in rows:
-        for cell in cells:
+        for column, cell in enumerate(cells):
             if "," in cell or "." in cell:
                 fits = [mark for mark in votes if plain_number(cell, mark) is not None]
                 if len(fits) == 1:
                     votes[fits[0]] += 1
-                elif fits and doubt is None and ("," in cell or delimiter == ";"):
-                    doubt = line, cell
+                elif fits and (column not in doubts or ("," in cell and "," not in doubts[column][1])):
+                    doubts[column] = line, cell
+            elif cell.lstrip("+-−").isdecimal():
+                with_whole_numbers.add(column)
         if sum(votes.values()) >= 500:
             break
-    if doubt and not any(votes.values()):
-        raise InputError(
-            f"line {doubt[0]}: {doubt[1]!r} may hold a decimal mark or a thousands separator: "
-            "give --decimal . or --decimal ,"
-        )
+    for column, (line, cell) in doubts.items():
+        if not any(votes.values()) and ("," in cell or delimiter == ";" or column in with_whole_numbers):
+            raise InputError(
+                f"line {line}: {cell!r} may hold a decimal mark or a thousands separator: "
+                "give --decimal . or --decimal ,"
+            )
     return max(votes, key=lambda mark: votes[mark])
 
 

@@ -28,6 +28,7 @@ _INDEX_NAME = re.compile(
 )
 _LABEL_NAME = re.compile(r"(label|class|marker|event|trigger|annotation|subject|trial)s?( id)?")
 _SCREENED_ROWS = 4096
+_NO_UNIT = "taken as seconds"
 
 
 def _words(name: str) -> list[str]:
@@ -97,17 +98,21 @@ def _is_rounded_line(values: np.ndarray) -> bool:
     return bool(np.abs(values[rows] - line).max() < 0.7 * abs(line[1] - line[0]) / (rows[1] - rows[0]))
 
 
+def _may_be_spreadsheet_date(value: float) -> bool:
+    return 2e4 < value < 8e4  # days since 1900
+
+
 def _unit(label: str, first: float) -> tuple[float, str]:
     """Seconds in a unit of the time column, from its name or else from the size of its values."""
     for word in reversed(_words(label)):
         if word in UNIT_SECONDS:
             return UNIT_SECONDS[word], word
-    if "date" in _words(label) and 2e4 < first < 8e4:
+    if {"date", "datetime"} & set(_words(label)) and _may_be_spreadsheet_date(first):
         return UNIT_SECONDS["days"], "days, as spreadsheets count them"
     for word in ("ms", "us", "ns"):
         if 5e8 < first * UNIT_SECONDS[word] < 5e9:
             return UNIT_SECONDS[word], word
-    return 1.0, "taken as seconds"
+    return 1.0, _NO_UNIT
 
 
 def measure_rate(seconds: np.ndarray, name: str) -> tuple[float | None, list[str]]:
@@ -199,7 +204,8 @@ def assign_roles(
             f"column {title(axis)!r} looks like time but does not increase: sort the rows oldest first, "
             "or give --time-column none if it is a sensor"
         )
-    seconds, unit = _unit(f"{names[axis]} {units[axis]}", np.nanmax(head[:, axis], initial=0))
+    first = np.nanmax(head[:, axis], initial=0)
+    seconds, unit = _unit(f"{names[axis]} {units[axis]}", first)
     rate, warnings = measure_rate(times * seconds, title(axis))
     roles.warnings += warnings
     if is_index(axis):
@@ -207,4 +213,10 @@ def assign_roles(
     else:
         roles.rate = rate
         roles.notes.insert(0, f"time in column {title(axis)!r} ({unit})")
+        # Seconds since midnight look the same, but only days give a whole number of rows in each hour.
+        if unit == _NO_UNIT and _may_be_spreadsheet_date(first) and rate and rate % 24 == 0:
+            roles.warnings.append(
+                f"column {title(axis)!r} was taken as seconds: if it counts days, as spreadsheets do, "
+                f"give --rate {rate / UNIT_SECONDS['days']:g}"
+            )
     return roles

@@ -69,6 +69,8 @@ def test_every_combination_of_forms_gives_the_clean_values(read):
         ("when", [f"01/02/2024 03:04:{k / 250:06.3f}" for k in range(40)], 250),
         ("clock", [f"0:{k / 250:06.3f}" for k in range(40)], 250),
         ("clock", [f"{(23 + k // 2) % 24}:{k % 2 * 30:02}:00" for k in range(40)], 0.0005555556),
+        ("datetime", [f"{45365.5 + k / 86400:.10f}" for k in range(40)], 1),
+        ("time", [f"{45365.5 + k / 250:.3f}" for k in range(40)], 250),
         ("x", TIMES, 250),
         ("time", [str(k) for k in range(40)], 1),
         ("", [str(k) for k in range(40)], None),
@@ -152,6 +154,30 @@ def test_one_column_with_decimal_commas_is_not_two_sensors(read):
 def test_ambiguous_or_broken_tables_are_refused_with_the_cause(read, content, cause):
     with pytest.raises(InputError, match=rf"t\.csv: .*{cause}"):
         read(content)
+
+
+@pytest.mark.parametrize("delimiter", ["\t", " ", ";", "|"])
+@pytest.mark.parametrize(("group", "decimal"), [".,", ",."])
+def test_grouped_whole_numbers_are_never_taken_for_fractions(read, delimiter, group, decimal):
+    counts = (1500 * VALUES).astype(int)
+    content = text(([f"{count:,}".replace(",", group) for count in row] for row in counts), delimiter)
+    with pytest.raises(InputError, match="thousands separator"):
+        read(content)
+    np.testing.assert_array_equal(read(content, decimal=decimal)[:], counts)
+
+
+def test_three_decimals_beside_a_column_of_whole_numbers_are_fractions(read):
+    values = (VALUES + 10).round(3)
+    content = text([str(k), *(f"{value:.3f}" for value in row)] for k, row in enumerate(values))
+    np.testing.assert_array_equal(read(content)[:], values)
+
+
+@pytest.mark.parametrize("name", ["time", "timestamp", "t"])
+@pytest.mark.parametrize("period", [0.1, 1, 60, 900, 3600])
+def test_times_that_may_count_days_get_a_warning_with_the_other_rate(read, name, period):
+    days = [f"{45365.25 + k * period / 86400:.10f}" for k in range(40)]
+    (warning,) = read(text(with_column(name, days))).warnings
+    assert float(warning.split("--rate")[1]) == pytest.approx(1 / period, rel=1e-5)
 
 
 def test_options_settle_what_is_ambiguous(read):
