@@ -23,7 +23,7 @@ class BlockGuide(KalmanGuide):
     drawn from their priors in the newest step. With `size=1` this is `KalmanGuide`.
 
     Args:
-        size: B, the steps in a block. Time grows a little faster than in proportion.
+        size: B, the steps in a block. Time grows faster than in proportion.
         sites: the sites to propose, which the particles then carry. By default, all that can be.
     """
 
