@@ -12,5 +12,6 @@ plugins:
             docstring_options: {warnings: false}
             heading_level: 3
             members_order: source
+            inherited_members: true
             show_root_heading: true
             show_source: false

@@ -22,7 +22,8 @@ def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
         return from_arviz(run)
 
     from ppl_bss.inference import Posterior, Refined
-    from ppl_bss.inference.export import export, export_paths, new_archive
+    from ppl_bss.inference.export import export, new_archive
+    from ppl_bss.inference.smoothing.refined import export_paths
 
     coords = {"sensor": list(names)} if names and len(set(names)) == len(names) else {}
     if isinstance(run, Posterior):

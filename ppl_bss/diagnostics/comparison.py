@@ -118,7 +118,7 @@ def compare(
     from pyro.infer.smcfilter import SMCFailed
 
     from ppl_bss.diagnostics.evidence import Evidence, estimate
-    from ppl_bss.inference.settings import check_count
+    from ppl_bss.inference.core.settings import check_count
 
     named, found = _named(models), dict[str, Evidence]()
     check_count("runs", runs, 2)

@@ -29,7 +29,7 @@ from torch import Tensor
 
 from ppl_bss.diagnostics.starts import Gaussian, Started
 from ppl_bss.inference import SMC, KalmanGuide, refine
-from ppl_bss.inference.arguments import as_tensor
+from ppl_bss.inference.core.arguments import as_tensor
 
 _AGREED = 0.3
 """Estimates with a smaller standard deviation need no more work."""

@@ -16,10 +16,10 @@ from ppl_bss._config import Spec
 from ppl_bss.inference.guides.block import BlockGuide
 from ppl_bss.inference.guides.kalman import KalmanGuide
 from ppl_bss.inference.guides.mixture import MixtureGuide
-from ppl_bss.inference.moves.base import as_moves
 from ppl_bss.inference.moves.block import BlockMove, KalmanMove
 from ppl_bss.inference.moves.sweep import SweepMove
-from ppl_bss.inference.variances import MapVariances
+from ppl_bss.inference.planning.move import as_moves
+from ppl_bss.inference.planning.variances import MapVariances
 
 
 class _Choice(Spec):

@@ -1,188 +1,21 @@
-"""What a run found: moments of every site at every step, the evidence, and unweighted draws."""
+"""The result of a run."""
 
-import math
 import warnings
-import zlib
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
-
-from ppl_bss._errors import unknown
-from ppl_bss.inference.layout import COMPLEX, LIKELIHOOD
-from ppl_bss.inference.origin import Origin
-from ppl_bss.inference.readout import Cohort
-from ppl_bss.inference.settings import Settings
-
-Steps = NDArray[np.int64]
-MAX_VALUES = 4_000_000
+from ppl_bss._arviz import to_arviz
+from ppl_bss.inference.core.estimates import Estimates
+from ppl_bss.inference.export.assembly import MAX_VALUES, export
 
 
-class Moments(NamedTuple):
-    steps: Steps
-    mean: Tensor  # (steps, filters, *shape)
-    variance: Tensor
-
-
-class Snapshots(NamedTuple):
-    """Particles picked by weight, at the `steps` that the cohort's sites describe."""
-
-    steps: Steps
-    cohort: Cohort
-    values: Tensor  # (steps, filters, picks, columns)
-    picks: Tensor  # (steps, filters, picks)
-
-
-class Statistics(NamedTuple):
-    log_evidence: Tensor  # each (steps, filters)
-    ess: Tensor
-    survivors: Tensor
-
-
-class Forecast(NamedTuple):
-    """A site's law given the earlier observations. `pit` is each observation's place in it, from 0 to 1."""
-
-    mean: Tensor
-    variance: Tensor
-    pit: Tensor | None
-
-
-@dataclass(eq=False, repr=False)
-class Posterior:
+class Posterior(Estimates):
     """The result of `SMC.run`, or of some steps of a stream.
 
     Time comes first in every result, then the batch if the run has one, then the site's own shape. A site
     with lag L is described at step k given the observations up to k + L, or up to the last. A static site
     of `init` is described at step k given those up to k, so its last row is its posterior.
     """
-
-    settings: Settings
-    seed: int
-    observations: Tensor | None = None
-    origin: Origin = field(default_factory=Origin)
-    _moments: dict[tuple[str, str], list[Moments]] = field(default_factory=lambda: defaultdict(list))
-    _snapshots: dict[str, list[Snapshots]] = field(default_factory=lambda: defaultdict(list))
-    _statistics: list[Statistics] = field(default_factory=list)
-    _acceptance: list[Tensor] = field(default_factory=list)
-    _labels: dict[str, tuple[str, list[int]]] = field(default_factory=dict)
-    _initial_log_evidence: Tensor | float = 0.0
-
-    def __repr__(self) -> str:
-        return f"Posterior(sites={self.sites}, steps={self.ess.shape[1]})"
-
-    @classmethod
-    def concatenate(cls, pieces: Iterable["Posterior"]) -> "Posterior":
-        """Joins the successive pieces of one stream."""
-        pieces = list(pieces)
-        whole = cls(pieces[0].settings, pieces[0].seed)
-        whole.origin = replace(pieces[-1].origin, first_step=pieces[0].origin.first_step, inputs=None)
-        for piece in pieces:
-            for key, moments in piece._moments.items():
-                whole._moments[key] += moments
-            for name, snapshots in piece._snapshots.items():
-                whole._snapshots[name] += snapshots
-            for label, (name, steps) in piece._labels.items():
-                whole._labels.setdefault(label, (name, []))[1].extend(steps)
-            whole._statistics += piece._statistics
-            whole._acceptance += piece._acceptance
-            whole._initial_log_evidence = whole._initial_log_evidence + piece._initial_log_evidence
-        observed = [piece.observations for piece in pieces if piece.observations is not None]
-        whole.observations = torch.cat(observed) if observed else None
-        return whole
-
-    @property
-    def sites(self) -> list[str]:
-        names = [*(name for kind, name in self._moments if kind == "site"), *self._snapshots]
-        return [name for name in dict.fromkeys(names) if name != LIKELIHOOD]
-
-    def mean(self, site: str, *, by_chain: bool = False) -> Tensor:
-        """(steps, *shape), averaged over chains; or (chains, steps, *shape)."""
-        mean = self._arranged(self._series("site", site).mean)
-        return mean if by_chain else mean.mean(0)
-
-    def variance(self, site: str, *, by_chain: bool = False) -> Tensor:
-        """Like `mean`. Over chains it is the variance of their mixture."""
-        return self._variance(self._series("site", site), by_chain)
-
-    def steps(self, site: str) -> Steps:
-        """The step that each row of `mean` and `variance` describes."""
-        return self._series("site", site).steps
-
-    def forecast(self, site: str) -> Forecast:
-        """The one-step predictions of a run with `predictions=True`, pooled over chains."""
-        if not self.settings.predictions:
-            raise ValueError("One-step predictions are kept only by SMC(..., predictions=True).")
-        centres, spreads = self._series("forecast", site), self._series("spread", site)
-        pit = (
-            self._arranged(self._series("pit", site).mean).mean(0) if ("pit", site) in self._moments else None
-        )
-        variance = self._variance(centres._replace(variance=centres.variance + spreads.mean), by_chain=False)
-        return Forecast(self._arranged(centres.mean).mean(0), variance, pit)
-
-    @property
-    def log_evidence(self) -> float:
-        """log p(y): the log of the chains' mean estimate, which is unbiased for p(y), summed over a batch."""
-        return float((self.log_evidence_by_chain.logsumexp(0) - math.log(self.settings.chains)).sum())
-
-    @property
-    def log_evidence_by_chain(self) -> Tensor:
-        """(chains,) or (chains, batch)."""
-        total = self._statistic("log_evidence").double().sum(0) + self._initial_log_evidence
-        return self._arranged(total[None])[:, 0]
-
-    @property
-    def log_evidence_by_step(self) -> Tensor:
-        """log p(y_k | earlier y), (chains, steps)."""
-        return self._arranged(self._statistic("log_evidence"))
-
-    @property
-    def ess(self) -> Tensor:
-        """The effective sample size before any resampling, (chains, steps)."""
-        return self._arranged(self._statistic("ess"))
-
-    @property
-    def resampled(self) -> Tensor:
-        return self._arranged(self._statistic("survivors")) > 0
-
-    @property
-    def survivors(self) -> Tensor:
-        """How many particles had offspring at each step, (chains, steps)."""
-        return torch.where(
-            self.resampled, self._arranged(self._statistic("survivors")), self.settings.num_particles
-        )
-
-    @property
-    def has_draws(self) -> bool:
-        return LIKELIHOOD in self._snapshots
-
-    @property
-    def acceptance(self) -> dict[str, Tensor]:
-        """For each move, the share of its proposals accepted, (chains, steps). NaN where it did not run."""
-        moves = self.settings.moves
-        shares = torch.cat(self._acceptance or [torch.empty(0, self.settings.filters, len(moves))])
-        return {move.name: self._arranged(shares[..., index]) for index, move in enumerate(moves)}
-
-    def draws(self, site: str) -> Tensor:
-        """Unweighted draws, (chains, draws, kept steps, *shape), at the steps in `draw_steps(site)`.
-
-        At one step, the draws of all sites of the same lag are joint. Draws at different steps are not a
-        path. Draws of one particle are adjacent, and `draw_particles` says which those are.
-        """
-        draws = torch.cat([self._realise(site, part) for part in self._snapshots_of(site)])
-        return self._arranged(draws.movedim(2, -1)).movedim(-1, 1)
-
-    def draw_steps(self, site: str) -> Steps:
-        return np.concatenate([part.steps for part in self._snapshots_of(site)])
-
-    def draw_particles(self, site: str) -> Tensor:
-        """The particle behind each draw, (chains, draws, kept steps)."""
-        picks = torch.cat([part.picks for part in self._snapshots_of(site)])
-        return self._arranged(picks[..., self._pick_of_each_draw()]).movedim(-1, 1)
 
     def to_arviz(
         self,
@@ -205,9 +38,6 @@ class Posterior:
                 attribute `thinning` says how. A site that cannot fit is left out, with a warning.
             coords: labels for named dimensions.
         """
-        from ppl_bss._arviz import to_arviz
-        from ppl_bss.inference.export import export
-
         archive = export(
             self,
             sites=sites,
@@ -220,79 +50,3 @@ class Posterior:
         for site, reason in archive.recall("omitted").items():
             warnings.warn(f"Site {site!r} was left out, because {reason}.", stacklevel=2)
         return to_arviz(archive)
-
-    def _pick_of_each_draw(self) -> list[int]:
-        return [draw * self.settings.picks // self.settings.draws for draw in range(self.settings.draws)]
-
-    def _realise(self, site: str, part: Snapshots) -> Tensor:
-        """Adds Gaussian noise to the picked means: (steps, filters, draws, *shape)."""
-        cohort, chosen = part.cohort, self._pick_of_each_draw()
-        position = [entry.key.name for entry in cohort.entries].index(site)
-        start = sum(len(entry.rows) for entry in cohort.entries[:position])
-        entry = cohort.entries[position]
-        values = part.values.cpu().double().numpy()
-        draws = values[..., cohort.means][:, :, chosen]
-        for places, columns in cohort.blocks:
-            if ((places >= start) & (places < start + len(entry.rows))).any():
-                # Seeded by step and block, so that sites that share the block get the same noise.
-                key = zlib.crc32(repr((entry.key.age, places.tolist())).encode())
-                generators = (np.random.default_rng([self.seed, key, step]) for step in part.steps.tolist())
-                for step, generator in enumerate(generators):
-                    roots = _square_roots(values[step][..., columns])[:, chosen]
-                    draws[step][..., places] += (roots @ generator.standard_normal((*roots.shape[:-1], 1)))[
-                        ..., 0
-                    ]
-        own = draws[..., start : start + len(entry.rows)]
-        drawn = torch.from_numpy(own.reshape(*own.shape[:-1], *entry.shape)).to(part.values)
-        return torch.complex(*drawn.unbind(-1)) if entry.dtype == COMPLEX else drawn
-
-    def _snapshots_of(self, site: str) -> list[Snapshots]:
-        if site not in self._snapshots:
-            self._series("site", site)
-            raise ValueError(f"No draws of {site!r} were kept: see draws=, draw_steps= and draw_every=.")
-        return self._snapshots[site]
-
-    def _series(self, kind: str, site: str) -> Moments:
-        if site in self._labels and (kind, site) not in self._moments:
-            name, steps = self._labels[site]
-            series = self._series(kind, name)
-            rows = np.flatnonzero(np.isin(series.steps, steps))
-            return Moments(series.steps[rows], series.mean[rows.tolist()], series.variance[rows.tolist()])
-        if (kind, site) not in self._moments:
-            if self.settings.moments is not None and site not in self.settings.moments:
-                raise KeyError(f"The moments of {site!r} were not kept: name it in moments=.")
-            known = [name for other, name in self._moments if other == kind]
-            raise KeyError(
-                unknown("site", site, known) + " A site of init that step replaces needs moments=."
-            )
-        parts = self._moments[kind, site]
-        if len({part.mean.shape[2:] for part in parts}) > 1:
-            raise ValueError(
-                f"Site {site!r} changes shape between steps; read it from each step's own result."
-            )
-        if len(parts) > 1:
-            times, means, variances = zip(*parts, strict=True)
-            parts[:] = [Moments(np.concatenate(times), torch.cat(means), torch.cat(variances))]
-        return parts[0]
-
-    def _variance(self, series: Moments, by_chain: bool) -> Tensor:
-        mean, variance = self._arranged(series.mean), self._arranged(series.variance).clamp(min=0)
-        return variance if by_chain else (variance + (mean - mean.mean(0)).abs().square()).mean(0)
-
-    def _statistic(self, name: str) -> Tensor:
-        parts: Sequence[Tensor] = [getattr(part, name) for part in self._statistics]
-        settings = self.settings
-        return torch.cat(list(parts)) if parts else torch.zeros(0, settings.filters, device=settings.device)
-
-    def _arranged(self, values: Tensor) -> Tensor:
-        """From (steps, filters, ...) to (chains, steps, ...), with any batch after the steps."""
-        values = values.unflatten(1, (self.settings.members, self.settings.chains)).movedim(2, 0)
-        return values if self.settings.batch else values[:, :, 0]
-
-
-def _square_roots(covariances: NDArray[np.float64]) -> NDArray[np.float64]:
-    """R with R R' = C, for matrices that may be singular and whose scales may differ widely."""
-    scales = np.sqrt(np.maximum(np.diagonal(covariances, axis1=-2, axis2=-1), 1e-300))[..., None]
-    correlations = np.clip(covariances / scales / scales.swapaxes(-1, -2), -1, 1)
-    variances, axes = np.linalg.eigh(correlations)
-    return scales * (axes * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ axes.swapaxes(-1, -2)

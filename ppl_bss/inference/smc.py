@@ -21,17 +21,17 @@ import torch
 from pyro.infer.smcfilter import SMCState
 from torch import Tensor
 
-from ppl_bss.inference.arguments import Arguments, as_tensor
-from ppl_bss.inference.explanation import Explanation, explain
-from ppl_bss.inference.filtering import Filtering
-from ppl_bss.inference.guides.base import DerivedGuide
-from ppl_bss.inference.moves.base import Move, as_moves
-from ppl_bss.inference.planner import Planner, as_smc_state, model_state
+from ppl_bss.inference.core.arguments import Arguments, as_tensor
+from ppl_bss.inference.core.settings import Settings, as_names, check_count
+from ppl_bss.inference.planning.move import Move, as_moves
+from ppl_bss.inference.planning.proposal import DerivedGuide
+from ppl_bss.inference.planning.variances import MapVariances
 from ppl_bss.inference.posterior import Posterior
-from ppl_bss.inference.probing import probe
-from ppl_bss.inference.reporter import Thinning
-from ppl_bss.inference.settings import Settings, as_names, check_count
-from ppl_bss.inference.variances import MapVariances
+from ppl_bss.inference.runtime.explanation import Explanation, explain
+from ppl_bss.inference.runtime.filtering import Filtering
+from ppl_bss.inference.runtime.planner import Planner, as_smc_state, model_state
+from ppl_bss.inference.runtime.probing import probe
+from ppl_bss.inference.runtime.reporter import Thinning
 
 Progress = Callable[[int], Any]
 
@@ -145,7 +145,7 @@ class SMC:
         posterior = Posterior.concatenate(
             [self._feed(y, covariates, thinning, progress), self._filtering.tail(thinning)]
         )
-        posterior.origin.inputs = (covariates, init_args)
+        posterior.origin.inputs, posterior.origin.simulate_prior = (covariates, init_args), _simulate_prior
         return posterior
 
     def init(self, *args: Any, **kwargs: Any) -> None:
@@ -224,3 +224,24 @@ class SMC:
         )
         posterior.observations = as_tensor(y)
         return posterior
+
+
+def _simulate_prior(posterior: Posterior) -> Posterior:
+    """Repeats a run with every observation missing, so that each particle is a draw from the prior."""
+    settings, origin = posterior.settings, posterior.origin
+    assert origin.inputs is not None and posterior.observations is not None
+    covariates, init_args = origin.inputs
+    shared = ("batch", "device", "dtype", "backend", "sample", "integrate", "draw_steps")
+    smc = SMC(
+        origin.model,
+        None,
+        settings.draws * settings.chains,
+        settings.max_plate_nesting,
+        seed=posterior.seed + 1,
+        moments=(),
+        predictions=True,
+        check_track=False,
+        draws=settings.draws * settings.chains,
+        **{name: getattr(settings, name) for name in shared},
+    )
+    return smc.run(posterior.observations * math.nan, *covariates, init_args=init_args)

@@ -15,7 +15,7 @@ import torch
 from ppl_bss import models
 from ppl_bss.inference import SMC, KalmanGuide, Posterior
 from ppl_bss.inference.backends.fused import cache, codegen
-from ppl_bss.inference.settings import SCHEMES
+from ppl_bss.inference.core.settings import SCHEMES
 from tests.inference.reference import BACKENDS, LinearModel, Program, SplitModel, System, assert_close
 
 YS = SplitModel.system.simulate(40, 0)
@@ -149,7 +149,7 @@ def test_a_seed_fixes_the_run_and_chains_are_independent_of_their_number():
 def test_threads_do_not_change_the_result(monkeypatch):
     runs = []
     for threads in (1, 3):
-        monkeypatch.setattr("ppl_bss.inference.runner._threads", lambda threads=threads: threads)
+        monkeypatch.setattr("ppl_bss.inference.runtime.runner._threads", lambda threads=threads: threads)
         runs.append(SMC(SplitModel(), num_particles=3001, sample=["u"], chains=5, seed=0, draws=4).run(YS))
     assert_same(*runs, tolerance=1e-12)
 

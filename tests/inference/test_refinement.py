@@ -9,7 +9,7 @@ from scipy import stats
 
 from ppl_bss.inference import SMC, ComplexNormal, KalmanGuide, LostTrack, refine
 from ppl_bss.inference.graph import ZERO
-from ppl_bss.inference.refinement import metropolis, smoother
+from ppl_bss.inference.smoothing import metropolis, smoother
 from tests.inference.reference import (
     BACKENDS,
     LinearModel,
@@ -115,7 +115,9 @@ def test_the_checks_fail_when_a_term_is_dropped(monkeypatch):
     with pytest.raises(AssertionError):  # the Jacobian of a step on the log scale
         check_static_variance(dist.InverseGamma(4.0, 2.0), stats.invgamma(4, scale=2).logpdf)
     gradient = smoother._Perturbed.gradient
-    monkeypatch.setattr(smoother._Perturbed, "gradient", lambda self, _: gradient(self, smoother.Form(ZERO)))
+    monkeypatch.setattr(
+        smoother._Perturbed, "gradient", lambda self, _: gradient(self, smoother.AffineForm(ZERO))
+    )
     with pytest.raises(AssertionError):  # what later steps say
         check_echo(True, False)
 

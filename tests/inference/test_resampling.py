@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from ppl_bss.inference import resampling
-from ppl_bss.inference.settings import SCHEMES
+from ppl_bss.inference.backends import resampling
+from ppl_bss.inference.core.settings import SCHEMES
 from tests.inference.reference import assert_within_error
 
 LAST_BELOW_ONE = 1 - 2.0**-53

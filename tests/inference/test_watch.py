@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ppl_bss.inference import SMC, BlockGuide, KalmanGuide, LostTrack
-from ppl_bss.inference.watch import Watch
+from ppl_bss.inference.runtime.divergence import DivergenceMonitor
 from tests.inference.reference import BACKENDS, Program
 
 
@@ -120,4 +120,4 @@ def test_an_overflow_that_leaves_the_weights_sound_is_reported(backend):
 def test_first_values_that_happen_to_be_tiny_are_no_yardstick(lucky):
     first = (np.arange(30) < lucky)[:, None]
     log_evidence, extent = np.where(first, 3.0, -1.0), np.where(first, 1e-6, 2.0)
-    assert Watch.start(1).follow(np.ones((30, 1, 1)), log_evidence, extent, 0) is None
+    assert DivergenceMonitor.start(1).follow(np.ones((30, 1, 1)), log_evidence, extent, 0) is None

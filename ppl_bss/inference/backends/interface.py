@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.core.layout import Particles
+from ppl_bss.inference.core.readout import Readout
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.readout import Readout
-from ppl_bss.inference.settings import Settings
 
 
 class Inputs(NamedTuple):

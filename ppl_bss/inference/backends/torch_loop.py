@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppl_bss.inference import resampling
+from ppl_bss.inference.backends import resampling
 from ppl_bss.inference.backends.interface import Inputs, Record, empty_record
 from ppl_bss.inference.backends.torch_program import TorchProgram
-from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.core.layout import Particles
+from ppl_bss.inference.core.readout import Readout
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.readout import Readout
-from ppl_bss.inference.settings import Settings
 
 
 class Summariser(NamedTuple):

@@ -10,14 +10,14 @@ import numpy as np
 
 from ppl_bss._archive import Archive, Group, Variable
 from ppl_bss._errors import unknown
+from ppl_bss.inference.core.estimates import Estimates
+from ppl_bss.inference.core.layout import LIKELIHOOD
+from ppl_bss.inference.core.origin import describe
 from ppl_bss.inference.export.axes import Axes
 from ppl_bss.inference.export.draws import SiteDraws, gather, plan_steps
 from ppl_bss.inference.export.statistics import step_statistics, transforms
-from ppl_bss.inference.layout import LIKELIHOOD
-from ppl_bss.inference.origin import describe
-from ppl_bss.inference.posterior import MAX_VALUES, Posterior
-from ppl_bss.inference.smc import SMC
 
+MAX_VALUES = 4_000_000
 _DRAWN = ("chain", "draw", "time")
 
 
@@ -28,7 +28,7 @@ def new_archive() -> Archive:
 
 
 def export(
-    posterior: Posterior,
+    posterior: Estimates,
     *,
     sites: str | Collection[str] | None = None,
     prior: bool = False,
@@ -76,7 +76,7 @@ def export(
 
 
 def _choose_sites(
-    posterior: Posterior, sites: str | Collection[str] | None, predictive: bool | None
+    posterior: Estimates, sites: str | Collection[str] | None, predictive: bool | None
 ) -> tuple[list[str], list[str]]:
     """The latent sites to export, and the observed ones whose replicates are."""
     if not posterior.has_draws:
@@ -99,7 +99,7 @@ def chosen(sites: str | Collection[str] | None, latent: list[str]) -> list[str]:
     return wanted
 
 
-def _described(posterior: Posterior, steps: np.ndarray, omitted: dict[str, str]) -> Archive:
+def _described(posterior: Estimates, steps: np.ndarray, omitted: dict[str, str]) -> Archive:
     settings, origin, archive = posterior.settings, posterior.origin, new_archive()
     total = posterior.ess.shape[1]
     archive.attrs |= {
@@ -127,7 +127,7 @@ def align_chains(model: Any, draws: Mapping[str, np.ndarray], batch: int | None)
     ]
 
 
-def _variables(posterior: Posterior, axes: Axes, found: dict[str, SiteDraws], sites: list[str]) -> Group:
+def _variables(posterior: Estimates, axes: Axes, found: dict[str, SiteDraws], sites: list[str]) -> Group:
     group = {}
     for site in filter(found.__contains__, sites):
         draws = found[site]
@@ -142,12 +142,12 @@ def _variables(posterior: Posterior, axes: Axes, found: dict[str, SiteDraws], si
     return group
 
 
-def _observed_sites(posterior: Posterior) -> list[str]:
+def _observed_sites(posterior: Estimates) -> list[str]:
     fates = posterior.origin.fates
     return [site for site, fate in fates.items() if fate.fate == "observed" and fate.reason != "Unit"]
 
 
-def _observed(posterior: Posterior, axes: Axes, likelihood: SiteDraws, steps: np.ndarray) -> dict[str, Group]:
+def _observed(posterior: Estimates, axes: Axes, likelihood: SiteDraws, steps: np.ndarray) -> dict[str, Group]:
     sites = _observed_sites(posterior)
     name = sites[0] if len(sites) == 1 else "y" if "y" in sites else "observation"
     groups = {"log_likelihood": {name: Variable((*_DRAWN, *axes.batch), likelihood.values, {})}}
@@ -158,26 +158,10 @@ def _observed(posterior: Posterior, axes: Axes, likelihood: SiteDraws, steps: np
     return groups
 
 
-def _prior(posterior: Posterior, axes: Axes, steps: np.ndarray, latent: list[str]) -> dict[str, Group]:
-    """Runs the model with every observation missing, so that each particle is a draw from the prior."""
-    settings, origin = posterior.settings, posterior.origin
-    if origin.inputs is None or posterior.observations is None:
+def _prior(posterior: Estimates, axes: Axes, steps: np.ndarray, latent: list[str]) -> dict[str, Group]:
+    if posterior.origin.inputs is None or posterior.origin.simulate_prior is None:
         raise ValueError("prior=True needs the result of one SMC.run, not of a stream.")
-    covariates, init_args = origin.inputs
-    shared = ("batch", "device", "dtype", "backend", "sample", "integrate", "draw_steps")
-    smc = SMC(
-        origin.model,
-        None,
-        settings.draws * settings.chains,
-        settings.max_plate_nesting,
-        seed=posterior.seed + 1,
-        moments=(),
-        predictions=True,
-        check_track=False,
-        draws=settings.draws * settings.chains,
-        **{name: getattr(settings, name) for name in shared},
-    )
-    unseen = smc.run(posterior.observations * math.nan, *covariates, init_args=init_args)
+    unseen = posterior.origin.simulate_prior(posterior)
     replicated = _choose_sites(unseen, None, None)[1]
     found = gather(unseen, [site for site in (*latent, *replicated) if site in unseen._snapshots], steps)
     return {

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppl_bss.inference.core.estimates import Estimates, Snapshots
+from ppl_bss.inference.core.layout import COMPLEX, LIKELIHOOD, Entry
 from ppl_bss.inference.export import lineage
-from ppl_bss.inference.layout import COMPLEX, LIKELIHOOD, Entry
-from ppl_bss.inference.posterior import Posterior, Snapshots
 
 _LEAST_STEPS = 4
 _KNOWN = 1e-6
@@ -42,7 +42,7 @@ def _entry(site: str, part: Snapshots) -> tuple[Entry, slice]:
 
 
 def plan_steps(
-    posterior: Posterior, sites: Collection[str], max_values: float
+    posterior: Estimates, sites: Collection[str], max_values: float
 ) -> tuple[np.ndarray, dict[str, str]]:
     """The steps to keep, evenly spaced and ending at the last; and the sites left out, with the reason."""
     settings, steps = posterior.settings, np.unique(posterior.draw_steps(LIKELIHOOD))
@@ -68,7 +68,7 @@ def plan_steps(
     return steps[:: -max(math.ceil(len(steps) / math.floor(min(room, len(steps)))), 1)][::-1], omitted
 
 
-def gather(posterior: Posterior, sites: Collection[str], steps: np.ndarray) -> dict[str, SiteDraws]:
+def gather(posterior: Estimates, sites: Collection[str], steps: np.ndarray) -> dict[str, SiteDraws]:
     found = {site: draws for site in sites if (draws := _site_draws(posterior, site, steps))}
     cohorts = defaultdict(list)
     for draws in found.values():
@@ -93,7 +93,7 @@ def _given_particle(site: str, part: Snapshots) -> tuple[np.ndarray, np.ndarray]
     return values[..., part.cohort.means[own]], variances[..., own]
 
 
-def _is_constant(posterior: Posterior, site: str, means: np.ndarray, variances: np.ndarray) -> bool:
+def _is_constant(posterior: Estimates, site: str, means: np.ndarray, variances: np.ndarray) -> bool:
     """Tells a known value from one whose particles have collapsed, by its spread since the first step."""
     if ("site", site) in posterior._moments:
         variance = float(posterior._series("site", site).variance.max())
@@ -104,7 +104,7 @@ def _is_constant(posterior: Posterior, site: str, means: np.ndarray, variances: 
     return bool(variance <= (_KNOWN * np.abs(means).max()) ** 2)
 
 
-def _site_draws(posterior: Posterior, site: str, steps: np.ndarray) -> SiteDraws | None:
+def _site_draws(posterior: Estimates, site: str, steps: np.ndarray) -> SiteDraws | None:
     settings, parts, seen = posterior.settings, [], np.zeros(0, np.int64)
     for part in posterior._snapshots[site]:
         rows = np.flatnonzero(np.isin(part.steps, steps) & ~np.isin(part.steps, seen)).tolist()

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ppl_bss._archive import Group, Variable
+from ppl_bss.inference.core.estimates import Estimates
 from ppl_bss.inference.export.axes import Axes
-from ppl_bss.inference.posterior import Posterior
 
 _MOST_ROWS, _MOST_VALUES = 4096, 2**16
 _MOST_TRANSFORMS, _STRETCHES = 2**18, 8
@@ -14,7 +14,7 @@ _COLLAPSED = 1.5
 """Under this effective sample size, one particle has about four fifths of the weight or more."""
 
 
-def step_statistics(posterior: Posterior, axes: Axes) -> tuple[Group, np.ndarray]:
+def step_statistics(posterior: Estimates, axes: Axes) -> tuple[Group, np.ndarray]:
     """Variables on the axis "step", and its coordinates. In a long run each row pools several steps."""
     ess = posterior.ess.cpu().double().numpy()
     steps = ess.shape[1]
@@ -45,7 +45,7 @@ def step_statistics(posterior: Posterior, axes: Axes) -> tuple[Group, np.ndarray
     return group, posterior.origin.first_step + starts
 
 
-def transforms(posterior: Posterior, axes: Axes) -> tuple[Group, np.ndarray]:
+def transforms(posterior: Estimates, axes: Axes) -> tuple[Group, np.ndarray]:
     """Each observation's place in its one-step forecast, and the steps. A long run gives a few stretches."""
     group: Group = {}
     steps, whole = np.zeros(0, np.int64), 0

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Collection
 
+from ppl_bss.inference.core.settings import check_count
 from ppl_bss.inference.graph import MINUS_ONE, ONE, Node
 from ppl_bss.inference.guides.kalman import KalmanGuide
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.lookahead import Lookahead
 from ppl_bss.inference.planning.window import Slot, Stepper, Window
-from ppl_bss.inference.settings import check_count
 
 
 class BlockGuide(KalmanGuide):

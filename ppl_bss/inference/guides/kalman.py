@@ -2,11 +2,11 @@
 
 from collections.abc import Collection
 
+from ppl_bss.inference.core.settings import as_names
 from ppl_bss.inference.graph import Node
-from ppl_bss.inference.guides.base import DerivedGuide, Proposal
-from ppl_bss.inference.planning.gaussian import Belief, Form
+from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief
 from ppl_bss.inference.planning.interpreter import Replay
-from ppl_bss.inference.settings import as_names
+from ppl_bss.inference.planning.proposal import DerivedGuide, Proposal
 
 
 class KalmanGuide(DerivedGuide):
@@ -54,7 +54,7 @@ class KalmanGuide(DerivedGuide):
         if not chosen or not any(site.role == "observed" for site in replay.trace.sites):
             return proposal
         joint, densities = replay.fork(linearising=True), []
-        forms: dict[str, list[Form]] = {}
+        forms: dict[str, list[AffineForm]] = {}
         for site in replay.trace.sites:
             if site.role == "observed" and site.gaussian:
                 joint.observe(site)
@@ -72,7 +72,7 @@ class KalmanGuide(DerivedGuide):
         proposal.log_density = replay.graph.add(*densities, self.draw(joint.belief, forms, proposal))
         return proposal
 
-    def draw(self, belief: Belief, forms: dict[str, list[Form]], proposal: Proposal) -> Node:
+    def draw(self, belief: GaussianBelief, forms: dict[str, list[AffineForm]], proposal: Proposal) -> Node:
         """Adds values for the sites' `forms` to the proposal, and returns their log density."""
         densities = []
         for name, site_forms in forms.items():

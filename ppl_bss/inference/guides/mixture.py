@@ -6,9 +6,9 @@ from typing import Literal
 
 from ppl_bss._errors import unknown
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.guides.base import Proposal
 from ppl_bss.inference.guides.kalman import KalmanGuide
-from ppl_bss.inference.planning.gaussian import Belief, Form
+from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief
+from ppl_bss.inference.planning.proposal import Proposal
 
 WEIGHTS = ("mixture", "separate")
 
@@ -51,7 +51,7 @@ class MixtureGuide(KalmanGuide):
         sites = f", {list(self.sites)}" if self.sites else ""
         return f"MixtureGuide({self.share}, {self.scale}, {self.weights!r}{sites})"
 
-    def draw(self, belief: Belief, forms: dict[str, list[Form]], proposal: Proposal) -> Node:
+    def draw(self, belief: GaussianBelief, forms: dict[str, list[AffineForm]], proposal: Proposal) -> Node:
         graph, scale = belief.graph, belief.graph.constant(self.scale)
         # A uniform with a shape is spread systematically over a filter's particles.
         first = graph.apply("lt", graph.noise("uniform", self.share), graph.constant(self.share))

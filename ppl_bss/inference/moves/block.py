@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from ppl_bss.inference.graph import Node
-from ppl_bss.inference.moves.base import Move, accepted
 from ppl_bss.inference.planning.lookahead import Lookahead
+from ppl_bss.inference.planning.move import Move, accepted
 from ppl_bss.inference.planning.window import Stepper, Window, chosen
 
 

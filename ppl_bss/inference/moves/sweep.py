@@ -11,11 +11,11 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ppl_bss.inference.graph import ONE, ZERO, Node
-from ppl_bss.inference.moves.base import Move, accepted
 from ppl_bss.inference.planning.expansion import unknown
 from ppl_bss.inference.planning.gaussian import Value, as_form, combine
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.lookahead import Lookahead
+from ppl_bss.inference.planning.move import Move, accepted
 from ppl_bss.inference.planning.triangle import Triangle
 from ppl_bss.inference.planning.window import Slot, Stepper, Window, chosen
 

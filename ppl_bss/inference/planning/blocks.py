@@ -5,13 +5,13 @@ from collections.abc import Hashable, Sequence
 
 from scipy.cluster.hierarchy import DisjointSet
 
+from ppl_bss.inference.core.layout import Entry, ParticleLayout
 from ppl_bss.inference.graph import Node
-from ppl_bss.inference.layout import Entry, Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis
 
 
-def _couplings(analysis: Analysis, layout: Layout, carry: Carry) -> DisjointSet:
+def _couplings(analysis: Analysis, layout: ParticleLayout, carry: Carry) -> DisjointSet:
     """Values that are summed, follow from one another, or have correlated noises share a filter."""
     graph, coupled = analysis.trace.graph, DisjointSet()
 
@@ -35,7 +35,9 @@ def _couplings(analysis: Analysis, layout: Layout, carry: Carry) -> DisjointSet:
     return coupled
 
 
-def lay_out(analysis: Analysis, layout: Layout, carry: Carry, known: Sequence[Entry] = ()) -> Layout:
+def lay_out(
+    analysis: Analysis, layout: ParticleLayout, carry: Carry, known: Sequence[Entry] = ()
+) -> ParticleLayout:
     """The outgoing layout: the carried entries, then further `known` ones."""
     coupled = _couplings(analysis, layout, carry)
     integrated = {name for name, fate in analysis.fates.items() if fate.integrated}
@@ -56,4 +58,4 @@ def lay_out(analysis: Analysis, layout: Layout, carry: Carry, known: Sequence[En
             site.name: tuple(name for name in state if feeding[name] & analysis.sites_in(site.values))
             for site in analysis.trace.sites
         }
-    return Layout((*carry.entries, *known), tuple(map(tuple, blocks.values())), origins, holders)
+    return ParticleLayout((*carry.entries, *known), tuple(map(tuple, blocks.values())), origins, holders)

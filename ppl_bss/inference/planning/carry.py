@@ -4,9 +4,9 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+from ppl_bss.inference.core.layout import Entry, Key, ParticleLayout
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.graph import ZERO, Node
-from ppl_bss.inference.layout import Entry, Key, Layout
-from ppl_bss.inference.settings import Settings
 from ppl_bss.inference.tracing.trace import Trace
 
 
@@ -20,7 +20,7 @@ class Cell(NamedTuple):
 class Carry:
     """The outgoing entries and their cells. A site that the state holds anyway shares the state's rows."""
 
-    def __init__(self, trace: Trace, layout: Layout, settings: Settings) -> None:
+    def __init__(self, trace: Trace, layout: ParticleLayout, settings: Settings) -> None:
         self._trace, self._layout = trace, layout
         self.entries: list[Entry] = []
         self.cells: list[Cell] = []

@@ -1,25 +1,25 @@
 """A pass over a step in which some values are unknowns. It yields the linear equations that they obey.
 
-An unknown is a variable of a `Form` with a negative key, which stands for its distance from a chosen point.
+An unknown is a variable of an `AffineForm` with a negative key: its distance from a chosen point.
 It has no variance, so the Kalman algebra works as if it were at that point, and each innovation is linear
 in it. What is not linear in the model is expanded to first order.
 """
 
 from collections.abc import Collection, Sequence
 
+from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node, curved_arguments
-from ppl_bss.inference.layout import Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis
-from ppl_bss.inference.planning.gaussian import Belief, Form, Value, as_form, combine
+from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief, Value, as_form, combine
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.triangle import Equation
 
 _JUMPS = ("eq", "floor", "le", "lt", "trunc", "call", "result")
 
 
-def unknown(index: int, point: Node) -> Form:
-    return Form(point, {-1 - index: ONE})
+def unknown(index: int, point: Node) -> AffineForm:
+    return AffineForm(point, {-1 - index: ONE})
 
 
 def slopes_of(value: Value) -> dict[int, Node]:
@@ -28,10 +28,10 @@ def slopes_of(value: Value) -> dict[int, Node]:
 
 
 def with_slopes(offset: Node, slopes: dict[int, Node]) -> Value:
-    return Form(offset, {-1 - index: slope for index, slope in slopes.items()}) if slopes else offset
+    return AffineForm(offset, {-1 - index: slope for index, slope in slopes.items()}) if slopes else offset
 
 
-class _Whitening(Belief):
+class _Whitening(GaussianBelief):
     """Keeps each update as an equation for the distances of the unknowns, with independent noise."""
 
     equations: tuple[Equation, ...] = ()
@@ -40,12 +40,12 @@ class _Whitening(Belief):
     def slopes(self, value: Value) -> dict[int, Node]:
         """The slopes of the value's mean, given the updates so far."""
         graph, terms = self.graph, [(ONE, with_slopes(ZERO, slopes_of(value)))]
-        gains = self._gains(value) if isinstance(value, Form) else []
+        gains = self._gains(value) if isinstance(value, AffineForm) else []
         for gain, update, earlier in zip(gains, self._updates, self.equations, strict=False):
             terms.append((graph.mul(gain, update.minus_precision), with_slopes(ZERO, earlier.slopes)))
         return slopes_of(combine(graph, terms))
 
-    def _update(self, form: Form, precision: Node, innovation: Node) -> Node:
+    def _update(self, form: AffineForm, precision: Node, innovation: Node) -> Node:
         self.equations += (Equation(self.slopes(form), innovation, precision),)
         return super()._update(form, precision, innovation)
 
@@ -67,7 +67,7 @@ class Expansion(Replay):
         graph: Graph,
         analysis: Analysis,
         carry: Carry,
-        layout: Layout,
+        layout: ParticleLayout,
         rows: Sequence[Value],
         data: Sequence[Node],
         rounding: float,
@@ -93,7 +93,7 @@ class Expansion(Replay):
     def known(self, nodes: Collection[Node]) -> list[Node]:
         return list(map(self.belief.mean, self.evaluate(nodes)))
 
-    def state_after(self, layout: Layout, *, learning: bool) -> list[Value]:
+    def state_after(self, layout: ParticleLayout, *, learning: bool) -> list[Value]:
         """The outgoing state. Without `learning`, integrated-out values take nothing from this step."""
         belief = self.belief if learning else self._uninformed
         rows: list[Value] = [ZERO] * (layout.zero_row + 1)
@@ -112,13 +112,13 @@ class Expansion(Replay):
     def _compute(self, node: Node) -> Value:
         graph, source = self.graph, self.trace.graph
         op, args = source.ops[node], [self._values[arg] for arg in source.args[node]]
-        if not any(isinstance(arg, Form) for arg in curved_arguments(op, args)):
+        if not any(isinstance(arg, AffineForm) for arg in curved_arguments(op, args)):
             return super()._compute(node)
         points = list(map(self.belief.mean, args))
         value = graph.node(op, tuple(points), source.payloads[node])
         terms: list[tuple[Node, Value]] = [(ONE, value)]
         for position, arg in enumerate(args):
-            if isinstance(arg, Form) and op not in _JUMPS:
+            if isinstance(arg, AffineForm) and op not in _JUMPS:
                 distance = combine(graph, [(ONE, arg), (MINUS_ONE, points[position])])
                 terms.append((self._slope(op, points, position), distance))
         return combine(graph, terms)

@@ -11,8 +11,8 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
+from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.graph import Node, curved_arguments
-from ppl_bss.inference.layout import Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.tracing.trace import Site, Trace
 
@@ -44,7 +44,12 @@ class Analysis:
     """`fates` covers the latent sites of the trace and any earlier ones still integrated out."""
 
     def __init__(
-        self, trace: Trace, layout: Layout, carry: Carry, sample: Collection[str], integrate: Collection[str]
+        self,
+        trace: Trace,
+        layout: ParticleLayout,
+        carry: Carry,
+        sample: Collection[str],
+        integrate: Collection[str],
     ) -> None:
         self.trace, self._graph = trace, trace.graph
         self._latent = {site.name: site for site in trace.sites if site.role == "latent"}
@@ -89,7 +94,7 @@ class Analysis:
             name for name, site in self._latent.items() if site.gaussian and not self._bits[name] & excluded
         ]
 
-    def _carried_marks(self, layout: Layout, carry: Carry) -> dict[Node, int]:
+    def _carried_marks(self, layout: ParticleLayout, carry: Carry) -> dict[Node, int]:
         gaussian = {row for block in layout.blocks for row in block}
         return {
             leaf: sum(self._bits[name] for name in layout.origins[row])

@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
+from ppl_bss.inference.core.layout import Key
 from ppl_bss.inference.graph import Node
-from ppl_bss.inference.layout import Key
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.tracing.trace import Site, Trace
-
-KINDS = ("forecast", "spread", "pit")
 
 
 def with_replicates(trace: Trace) -> Trace:

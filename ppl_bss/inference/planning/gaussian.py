@@ -1,6 +1,6 @@
 """Kalman algebra on graph nodes.
 
-Every integrated-out quantity in a step is an affine `Form` of the incoming Gaussian state and of the
+Every integrated-out quantity in a step is an affine `AffineForm` of the incoming Gaussian state and of the
 step's independent noises. Conditioning on scalars c_1, c_2, ... in turn gives, for any forms f and g,
 
     t_j(f)    = cov_0(f, c_j) - sum_{i<j} t_i(f) t_i(c_j) / s_i        s_j = t_j(c_j)
@@ -23,7 +23,7 @@ from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node, Product
 
 
 @dataclass(eq=False, slots=True)
-class Form:
+class AffineForm:
     """`offset + sum(state[row] * z[row]) + sum(noise[k] * e[k])`, where z and e have prior mean zero."""
 
     offset: Node
@@ -31,35 +31,35 @@ class Form:
     noise: dict[int, Node] = field(default_factory=dict)
 
 
-Value = Node | Form
+Value = Node | AffineForm
 
 
-def as_form(value: Value) -> Form:
-    return value if isinstance(value, Form) else Form(value)
+def as_form(value: Value) -> AffineForm:
+    return value if isinstance(value, AffineForm) else AffineForm(value)
 
 
 def combine(graph: Graph, products: Iterable[tuple[Node, Value]]) -> Value:
     """The sum of known weights times values."""
     products = list(products)
     offset = graph.dot(
-        (weight, value.offset if isinstance(value, Form) else value) for weight, value in products
+        (weight, value.offset if isinstance(value, AffineForm) else value) for weight, value in products
     )
     state: dict[int, list[Product]] = defaultdict(list)
     noise: dict[int, list[Product]] = defaultdict(list)
     for weight, value in products:
-        if isinstance(value, Form) and weight != ZERO:
+        if isinstance(value, AffineForm) and weight != ZERO:
             for terms, coefficients in ((state, value.state), (noise, value.noise)):
                 for variable, coefficient in coefficients.items():
                     terms[variable].append((weight, coefficient))
     if not state and not noise:
         return offset
-    return Form(
+    return AffineForm(
         offset, *({variable: graph.dot(terms[variable]) for variable in terms} for terms in (state, noise))
     )
 
 
 def choose(graph: Graph, condition: Node, chosen: Value, otherwise: Value) -> Value:
-    if not isinstance(chosen, Form) and not isinstance(otherwise, Form):
+    if not isinstance(chosen, AffineForm) and not isinstance(otherwise, AffineForm):
         return graph.where(condition, chosen, otherwise)
     first, second = as_form(chosen), as_form(otherwise)
 
@@ -69,16 +69,16 @@ def choose(graph: Graph, condition: Node, chosen: Value, otherwise: Value) -> Va
         }
 
     offset = graph.where(condition, first.offset, second.offset)
-    return Form(offset, merged(first.state, second.state), merged(first.noise, second.noise))
+    return AffineForm(offset, merged(first.state, second.state), merged(first.noise, second.noise))
 
 
 class _Update(NamedTuple):
-    form: Form
+    form: AffineForm
     minus_precision: Node  # -1 / s_j
     pull: Node  # e_j / s_j
 
 
-class Belief:
+class GaussianBelief:
     """A Gaussian over forms. `prior(row, other)` is the incoming covariance; `rounding` is epsilon."""
 
     def __init__(self, graph: Graph, prior: Callable[[int, int], Node], rounding: float) -> None:
@@ -88,8 +88,8 @@ class Belief:
         self._safety = graph.constant(1 + 4 * rounding)
         self._noise_variances: list[Node] = []
         self._updates: list[_Update] = []
-        self._columns: dict[tuple[Form, int], Node] = {}
-        self._known_gains: dict[Form, list[Node]] = {}
+        self._columns: dict[tuple[AffineForm, int], Node] = {}
+        self._known_gains: dict[AffineForm, list[Node]] = {}
 
     def fork(self) -> Self:
         """A copy whose further updates leave this belief as it is."""
@@ -97,25 +97,25 @@ class Belief:
         other._updates, other._known_gains = list(self._updates), {}
         return other
 
-    def noise(self, variance: Node) -> Form:
+    def noise(self, variance: Node) -> AffineForm:
         self._noise_variances.append(variance)
-        return Form(ZERO, {}, {len(self._noise_variances) - 1: ONE})
+        return AffineForm(ZERO, {}, {len(self._noise_variances) - 1: ONE})
 
     def mean(self, value: Value) -> Node:
-        if not isinstance(value, Form):
+        if not isinstance(value, AffineForm):
             return value
         pulls = (update.pull for update in self._updates)
         return self.graph.dot([(ONE, value.offset), *zip(pulls, self._gains(value), strict=True)])
 
     def covariance(self, first: Value, second: Value) -> Node:
-        if not isinstance(first, Form) or not isinstance(second, Form):
+        if not isinstance(first, AffineForm) or not isinstance(second, AffineForm):
             return ZERO
         return self.graph.dot(
             [*self._prior_terms(first, second), *self._downdates(self._gains(first), second)]
         )
 
     def variance(self, value: Value) -> Node:
-        if not isinstance(value, Form):
+        if not isinstance(value, AffineForm):
             return ZERO
         prior, downdates = (
             self.graph.dot(self._prior_terms(value, value)),
@@ -123,7 +123,7 @@ class Belief:
         )
         return self.graph.dot([(self._safety, prior), *downdates]) if downdates else prior
 
-    def observe(self, form: Form, value: Node, least_variance: Node, present: Node = ONE) -> Node:
+    def observe(self, form: AffineForm, value: Node, least_variance: Node, present: Node = ONE) -> Node:
         """Conditions on `form == value` unless `present` is zero, and returns the value's log density."""
         graph = self.graph
         variance = self._floored_variance(form, least_variance)
@@ -132,7 +132,7 @@ class Belief:
         pull = self._update(form, precision, innovation)
         return graph.where(present, self._log_density(variance, innovation, pull), ZERO)
 
-    def draw(self, form: Form, least_variance: Node = ZERO) -> tuple[Node, Node]:
+    def draw(self, form: AffineForm, least_variance: Node = ZERO) -> tuple[Node, Node]:
         """Draws the form's value and conditions on it. Returns the value and its log density."""
         graph = self.graph
         mean, variance, noise = (
@@ -145,7 +145,7 @@ class Belief:
         self._update(form, precision, innovation)
         return graph.add(mean, innovation), self._log_density(variance, noise, noise)
 
-    def _floored_variance(self, form: Form, least: Node) -> Node:
+    def _floored_variance(self, form: AffineForm, least: Node) -> Node:
         variance = self.variance(form)
         return variance if variance == least else self.graph.apply("maximum", variance, least)
 
@@ -158,12 +158,12 @@ class Belief:
         )
         return graph.dot((minus_half, term) for term in terms)
 
-    def _update(self, form: Form, precision: Node, innovation: Node) -> Node:
+    def _update(self, form: AffineForm, precision: Node, innovation: Node) -> Node:
         pull = self.graph.mul(innovation, precision)
         self._updates.append(_Update(form, self.graph.mul(MINUS_ONE, precision), pull))
         return pull
 
-    def _gains(self, form: Form, count: int | None = None) -> list[Node]:
+    def _gains(self, form: AffineForm, count: int | None = None) -> list[Node]:
         """t_j(form) for the first `count` updates at least; all of them by default."""
         gains = self._known_gains.setdefault(form, [])
         for update in self._updates[len(gains) : count]:
@@ -172,7 +172,7 @@ class Belief:
             )
         return gains
 
-    def _downdates(self, gains: list[Node], other: Form) -> list[Product]:
+    def _downdates(self, gains: list[Node], other: AffineForm) -> list[Product]:
         return [
             (self.graph.mul(other_gain, update.minus_precision), gain)
             for gain, other_gain, update in zip(
@@ -181,7 +181,7 @@ class Belief:
             if gain != ZERO and other_gain != ZERO
         ]
 
-    def _prior_terms(self, first: Form, second: Form) -> list[Product]:
+    def _prior_terms(self, first: AffineForm, second: AffineForm) -> list[Product]:
         graph = self.graph
         if len(first.state) > len(second.state):
             first, second = second, first
@@ -198,7 +198,7 @@ class Belief:
                 terms.append((graph.mul(weight, self._noise_variances[key]), second.noise[key]))
         return terms
 
-    def _column(self, form: Form, row: int) -> Node:
+    def _column(self, form: AffineForm, row: int) -> Node:
         if (form, row) not in self._columns:
             terms = ((weight, self._prior(row, other)) for other, weight in form.state.items())
             self._columns[form, row] = self.graph.dot(terms)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from copy import copy
 
+from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node
-from ppl_bss.inference.layout import Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis
-from ppl_bss.inference.planning.gaussian import Belief, Form, Value, as_form, choose, combine
+from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief, Value, as_form, choose, combine
 from ppl_bss.inference.tracing.trace import Site
 
 
@@ -24,7 +24,7 @@ class Replay:
         graph: Graph,
         analysis: Analysis,
         carry: Carry,
-        layout: Layout,
+        layout: ParticleLayout,
         rows: Sequence[Node],
         data: Sequence[Node],
         rounding: float,
@@ -33,12 +33,14 @@ class Replay:
         self._carry = carry
         self._linearising = False
         prior = [*rows[:-1], ZERO]
-        self.belief = Belief(graph, lambda row, other: prior[layout.covariance_row(row, other)], rounding)
+        self.belief = GaussianBelief(
+            graph, lambda row, other: prior[layout.covariance_row(row, other)], rounding
+        )
         gaussian = {row for block in layout.blocks for row in block}
         self._values: dict[Node, Value] = {}
         for leaf, row in carry.incoming.items():
-            value: Value = Form(rows[row], {row: ONE}) if row in gaussian else rows[row]
-            if isinstance(value, Form) and not analysis.is_linear(leaf):
+            value: Value = AffineForm(rows[row], {row: ONE}) if row in gaussian else rows[row]
+            if isinstance(value, AffineForm) and not analysis.is_linear(leaf):
                 # Integrated out until now but needed as a number: a draw from its law is exact too.
                 value, _ = self.belief.draw(value)
             self._values[leaf] = value
@@ -67,7 +69,7 @@ class Replay:
     def known(self, nodes: Collection[Node]) -> list[Node]:
         return _numbers(self.evaluate(nodes))
 
-    def integrate(self, site: Site) -> list[Form]:
+    def integrate(self, site: Site) -> list[AffineForm]:
         forms, _ = self.law(site)
         self.assign(site, forms)
         return forms
@@ -77,7 +79,9 @@ class Replay:
 
     def is_independent(self, site: Site) -> bool:
         """Whether the site's value says nothing about any form."""
-        return not site.gaussian or not any(isinstance(loc, Form) for loc in self.evaluate(site.gaussian.loc))
+        return not site.gaussian or not any(
+            isinstance(loc, AffineForm) for loc in self.evaluate(site.gaussian.loc)
+        )
 
     def draw(self, site: Site) -> tuple[list[Node], Node]:
         """Draws a site from its prior. Also gives its log density, which is zero if it `is_independent`."""
@@ -118,7 +122,7 @@ class Replay:
                 present = graph.apply("maximum", graph.apply("eq", offset, offset), self.is_complete())
             if self.analysis.reads_data(loc):  # a regressor may be NaN where the observation is missing
                 form = as_form(choose(graph, present, form, ZERO))
-            if isinstance(value, Form):
+            if isinstance(value, AffineForm):
                 form, value = as_form(combine(graph, [(ONE, form), (MINUS_ONE, value)])), ZERO
             densities.append(self.belief.observe(form, value, least, present))
         return graph.add(*densities)
@@ -131,7 +135,7 @@ class Replay:
         """Minus infinity for a particle whose parameters at this site are out of range, else zero."""
         return self.graph.where(self.known([site.valid])[0], ZERO, self.graph.constant(-math.inf))
 
-    def law(self, site: Site) -> tuple[list[Form], list[Node]]:
+    def law(self, site: Site) -> tuple[list[AffineForm], list[Node]]:
         """A Gaussian site as forms with new noise, and each one's variance given all earlier values."""
         assert site.gaussian
         graph, factor = self.graph, self._factor(site)
@@ -151,7 +155,7 @@ class Replay:
         ]
         return list(map(as_form, forms)), own
 
-    def outgoing(self, layout: Layout, further: Sequence[Node] = ()) -> list[Node]:
+    def outgoing(self, layout: ParticleLayout, further: Sequence[Node] = ()) -> list[Node]:
         """The rows of the particle after this pass. `further` fills value rows past the carried ones."""
         belief = self.belief
         values = self.evaluate([cell.source for cell in self._carry.cells])
@@ -187,21 +191,21 @@ class Replay:
             return combine(graph, [term for left, right in pairs for term in self._product(left, right)])
         if op == "where":
             return choose(graph, _numbers(args[:1])[0], args[1], args[2])
-        if op == "div" and isinstance(args[0], Form):
+        if op == "div" and isinstance(args[0], AffineForm):
             return combine(graph, [(graph.apply("div", ONE, *_numbers(args[1:])), args[0])])
         if op in ("call", "result"):
             return graph.node(op, tuple(_numbers(args)), payload)
         return graph.apply(op, *_numbers(args))
 
     def _product(self, left: Value, right: Value) -> list[tuple[Node, Value]]:
-        if not isinstance(left, Form):
+        if not isinstance(left, AffineForm):
             return [(left, right)]
-        if not isinstance(right, Form):
+        if not isinstance(right, AffineForm):
             return [(right, left)]
         if not self._linearising:
             raise AssertionError("Two integrated-out values multiply: the analysis is at fault.")
         left_mean, right_mean = self.belief.mean(left), self.belief.mean(right)
-        centred = Form(
+        centred = AffineForm(
             self.graph.sub(left.offset, left_mean) if left.offset != left_mean else ZERO,
             left.state,
             left.noise,
@@ -212,7 +216,7 @@ class Replay:
 def _numbers(values: Iterable[Value]) -> list[Node]:
     numbers = []
     for value in values:
-        if isinstance(value, Form):
+        if isinstance(value, AffineForm):
             raise AssertionError("An integrated-out value is needed as a number: the analysis is at fault.")
         numbers.append(value)
     return numbers

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from ppl_bss.inference.core.layout import LIKELIHOOD, Key, ParticleLayout
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.guides.base import DerivedGuide
-from ppl_bss.inference.layout import LIKELIHOOD, Key, Layout
-from ppl_bss.inference.moves.base import Move
 from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.planning.move import Move
 from ppl_bss.inference.planning.program import Program
+from ppl_bss.inference.planning.proposal import DerivedGuide
 from ppl_bss.inference.planning.window import Slot, Stepper, Window, chosen, fingerprint
 
 
 class Step(NamedTuple):
     """A move's program reads one datum, whether its filter has just resampled, and outputs its acceptance."""
 
-    after: Layout
+    after: ParticleLayout
     rows: list[Node]
     site_weights: dict[str, Node]
     moves: tuple[Program, ...] = ()
@@ -27,7 +27,7 @@ def remembering(
     step: Step,
     replay: Replay,
     stepper: Stepper,
-    before: Layout,
+    before: ParticleLayout,
     guide: DerivedGuide | None,
     moves: Sequence[Move],
 ) -> Step:
@@ -65,7 +65,7 @@ def remembering(
     return Step(after, rows, step.site_weights, programs)
 
 
-def _read(graph: Graph, layout: Layout, core: Layout, example: Slot, depth: int) -> Window:
+def _read(graph: Graph, layout: ParticleLayout, core: ParticleLayout, example: Slot, depth: int) -> Window:
     leaves = [graph.leaf("state", row) for row in range(layout.zero_row)]
     return Window.read(leaves, core.zero_row, example, depth)
 
@@ -80,7 +80,7 @@ def _reweighed(step: Step, stepper: Stepper, rows: list[Node], terms: dict[str, 
     return step._replace(rows=rows, site_weights=terms)
 
 
-def _move_program(move: Move, stepper: Stepper, layout: Layout, example: Slot, depth: int) -> Program:
+def _move_program(move: Move, stepper: Stepper, layout: ParticleLayout, example: Slot, depth: int) -> Program:
     graph = Graph()
     window = _read(graph, layout, stepper.layout, example, depth)
     moved, acceptance = move.apply(replace(stepper, graph=graph), window.newest_filled())

@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 
+from ppl_bss.inference.core.layout import LIKELIHOOD, Entry, Key, ParticleLayout
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.graph import MINUS_ONE, ZERO, Graph, Node
-from ppl_bss.inference.guides.base import DerivedGuide, Proposal
-from ppl_bss.inference.guides.pyro_guide import traced_proposal
-from ppl_bss.inference.layout import LIKELIHOOD, Entry, Key, Layout
 from ppl_bss.inference.planning.blocks import lay_out
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis, Fate
@@ -19,8 +18,9 @@ from ppl_bss.inference.planning.forecast import forecasts, with_replicates
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.memory import Step, remembering
 from ppl_bss.inference.planning.program import Program
+from ppl_bss.inference.planning.proposal import DerivedGuide, Proposal
+from ppl_bss.inference.planning.pyro_guide import traced_proposal
 from ppl_bss.inference.planning.window import Stepper
-from ppl_bss.inference.settings import Settings
 from ppl_bss.inference.tracing.trace import Trace
 
 
@@ -29,8 +29,8 @@ class Plan:
     """`program` outputs the rows of `after`, then the log weight, which is the sum of `site_weights`."""
 
     trace: Trace
-    before: Layout
-    after: Layout
+    before: ParticleLayout
+    after: ParticleLayout
     fates: dict[str, Fate]
     proposed: tuple[str, ...]
     program: Program
@@ -71,7 +71,7 @@ class Plan:
 
 
 def make_plan(
-    trace: Trace, layout: Layout, num_data: int, guide: DerivedGuide | None, settings: Settings
+    trace: Trace, layout: ParticleLayout, num_data: int, guide: DerivedGuide | None, settings: Settings
 ) -> Plan:
     stepping = trace.phase == "step" and not trace.eager
     estimated = settings.variances.sites if settings.variances and stepping else ()

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
+from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.layout import Layout
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.expansion import Expansion
 from ppl_bss.inference.planning.fates import Analysis, site_inputs
@@ -58,7 +58,7 @@ class Stepper:
     graph: Graph
     analysis: Analysis
     carry: Carry
-    layout: Layout
+    layout: ParticleLayout
     rounding: float
     estimated: Collection[str] = ()
     scored: Collection[str] = ()

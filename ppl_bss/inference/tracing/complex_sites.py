@@ -7,8 +7,8 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from ppl_bss.inference.complex_normal import ComplexNormal, real_pairs
-from ppl_bss.inference.layout import COMPLEX
+from ppl_bss.inference.core.complex_normal import ComplexNormal, real_pairs
+from ppl_bss.inference.core.layout import COMPLEX
 
 
 def stored_form(value: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ppl_bss.inference.core.seeding import seeded_global_generator
 from ppl_bss.inference.graph import Node
-from ppl_bss.inference.seeding import seeded_global_generator
 from ppl_bss.inference.tracing.shadow import MIXES, Shadows
 from ppl_bss.inference.tracing.trace import Untraceable
 

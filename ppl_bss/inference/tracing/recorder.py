@@ -14,10 +14,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ppl_bss.inference.arguments import Arguments
+from ppl_bss.inference.core.arguments import Arguments
+from ppl_bss.inference.core.layout import COMPLEX, Key
+from ppl_bss.inference.core.seeding import seeded_global_generator
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.layout import COMPLEX, Key
-from ppl_bss.inference.seeding import seeded_global_generator
 from ppl_bss.inference.tracing import densities
 from ppl_bss.inference.tracing.complex_sites import RealPairs, site_dtype, stored_form
 from ppl_bss.inference.tracing.densities import Law

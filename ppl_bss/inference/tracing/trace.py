@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from ppl_bss.inference.core.layout import Key, ParticleLayout
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.layout import Key, Layout
 
 
 class Untraceable(Exception):
@@ -72,7 +72,7 @@ class Trace:
         return self.graph.leaf("element", (key, position))
 
 
-def hold(layout: Layout) -> Trace:
+def hold(layout: ParticleLayout) -> Trace:
     trace = Trace(Graph(), "hold")
     for entry in layout.state_entries:
         nodes = tuple(trace.element(entry.key, position) for position in range(len(entry.rows)))

@@ -29,7 +29,7 @@ _CHECKSUM_BYTES, _COUNT_BYTES = 32, 8
 _LOCK = threading.Lock()
 
 
-class Source(NamedTuple):
+class ModuleText(NamedTuple):
     """Code that is not `self_contained` calls into this process's libraries, so it cannot be stored."""
 
     ir: str
@@ -75,7 +75,7 @@ def parse(ir: str) -> Any:
     return llvm.parse_assembly(ir, llvm.create_context())
 
 
-def _compile(source: Source) -> bytes:
+def _compile(source: ModuleText) -> bytes:
     module = parse(source.ir)
     module.triple = llvm.get_process_triple()
     module.verify()
@@ -102,7 +102,7 @@ def _write(path: Path, compiled: bytes) -> None:
         )
 
 
-def load(shelf: str, key: str, what: str, generate: Callable[[], Source]) -> Code:
+def load(shelf: str, key: str, what: str, generate: Callable[[], ModuleText]) -> Code:
     """The code that `key` stands for, from the cache's folder `shelf`. `what` names it to the user."""
     with _LOCK:
         if key not in _loaded:

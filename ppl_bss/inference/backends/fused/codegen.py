@@ -33,9 +33,9 @@ class Place(NamedTuple):
 
 
 def kernel_for(program: Program) -> cache.Code:
-    def generate() -> cache.Source:
+    def generate() -> cache.ModuleText:
         generator = Generator(program)
-        return cache.Source(str(generator.module), generator.scratch_rows)
+        return cache.ModuleText(str(generator.module), generator.scratch_rows)
 
     return cache.load("kernels", program.digest, "this model", generate)
 

@@ -10,10 +10,10 @@ from ppl_bss.inference.backends.fused.codegen import kernel_for
 from ppl_bss.inference.backends.fused.routine import Routine
 from ppl_bss.inference.backends.fused.vectors import WIDTH
 from ppl_bss.inference.backends.interface import Inputs, Record, empty_record
-from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.core.layout import Particles
+from ppl_bss.inference.core.readout import Readout
+from ppl_bss.inference.core.settings import SCHEMES, Settings
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.readout import Readout
-from ppl_bss.inference.settings import SCHEMES, Settings
 
 _CACHE_LINE = 64
 _run_steps = Routine("loop", "run_steps")

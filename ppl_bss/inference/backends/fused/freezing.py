@@ -36,7 +36,7 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     return array._getvalue()
 
 
-def freeze(function: Any, example: tuple[Any, ...]) -> cache.Source:
+def freeze(function: Any, example: tuple[Any, ...]) -> cache.ModuleText:
     """`function`, for arguments of the same types as `example`."""
     kind = _type_of(example)
 
@@ -59,4 +59,4 @@ def freeze(function: Any, example: tuple[Any, ...]) -> cache.Source:
     module = cache.parse(entry.inspect_llvm(signature))
     module.get_function(compiled.fndesc.llvm_func_name).name = cache.ENTRY
     needed = {each.name for each in (*module.functions, *module.global_variables) if each.is_declaration}
-    return cache.Source(str(module), 0, all(name.startswith("llvm.") for name in needed - _C_LIBRARY))
+    return cache.ModuleText(str(module), 0, all(name.startswith("llvm.") for name in needed - _C_LIBRARY))

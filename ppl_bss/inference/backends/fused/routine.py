@@ -46,7 +46,7 @@ class Routine:
         words, kinds = list[Any](), list[str]()
         _flatten(arguments, words, kinds)
 
-        def generate() -> cache.Source:
+        def generate() -> cache.ModuleText:
             from ppl_bss.inference.backends.fused.freezing import freeze
 
             return freeze(getattr(import_module(self._module), self._name), arguments)

@@ -5,7 +5,7 @@
 
 from ppl_bss.inference.backends.fused.intrinsics import Array, inner
 from ppl_bss.inference.backends.fused.vectors import WIDTH
-from ppl_bss.inference.settings import SCHEMES
+from ppl_bss.inference.core.settings import SCHEMES
 
 _SYSTEMATIC, _STRATIFIED, _RESIDUAL = map(SCHEMES.index, ("systematic", "stratified", "residual"))
 

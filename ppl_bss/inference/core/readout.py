@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_bss.inference.layout import LIKELIHOOD, Entry, Layout
-from ppl_bss.inference.planning.forecast import KINDS
-from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.core.layout import FORECAST_KINDS, LIKELIHOOD, Entry, ParticleLayout
+from ppl_bss.inference.core.settings import Settings
 
 Rows = NDArray[np.int64]
 
@@ -29,19 +28,21 @@ class Cohort(NamedTuple):
 class Readout:
     """The last `num_forecasts` of `mean_rows` are predictions, weighted as before the step."""
 
-    def __init__(self, layout: Layout, entries: Sequence[Entry], moments: Collection[str] | None) -> None:
+    def __init__(
+        self, layout: ParticleLayout, entries: Sequence[Entry], moments: Collection[str] | None
+    ) -> None:
         wanted = [entry for entry in entries if moments is None or entry.key.name in moments]
         wanted = [entry for entry in wanted if entry.key.kind != LIKELIHOOD]
-        self.summarised = sorted(wanted, key=lambda entry: entry.key.kind in KINDS)
+        self.summarised = sorted(wanted, key=lambda entry: entry.key.kind in FORECAST_KINDS)
         rows = [row for entry in self.summarised for row in entry.rows]
         self.mean_rows = np.array(rows, dtype=np.int64)
         self.variance_rows = np.array([layout.covariance_row(row, row) for row in rows], dtype=np.int64)
-        self.num_forecasts = sum(len(entry.rows) for entry in wanted if entry.key.kind in KINDS)
+        self.num_forecasts = sum(len(entry.rows) for entry in wanted if entry.key.kind in FORECAST_KINDS)
 
         columns: dict[int, int] = defaultdict(lambda: len(columns))
         by_age = defaultdict(list)
         for entry in entries:
-            if entry.key.kind not in KINDS:
+            if entry.key.kind not in FORECAST_KINDS:
                 by_age[entry.key.age].append(entry)
         block_of = {row: index for index, block in enumerate(layout.blocks) for row in block}
         self.cohorts: dict[int, Cohort] = {}
@@ -66,7 +67,7 @@ class Readout:
         self.snapshot_rows = np.array(list(columns), dtype=np.int64)
 
 
-def step_readout(layout: Layout, settings: Settings) -> Readout:
+def step_readout(layout: ParticleLayout, settings: Settings) -> Readout:
     """Each site at its lag."""
     entries = [
         entry
@@ -77,7 +78,7 @@ def step_readout(layout: Layout, settings: Settings) -> Readout:
     return Readout(layout, entries, settings.moments)
 
 
-def tail_readout(layout: Layout, settings: Settings) -> Readout:
+def tail_readout(layout: ParticleLayout, settings: Settings) -> Readout:
     """Each site at the ages that have not reached its lag, for the end of a series."""
     entries = [
         entry

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from typing import ClassVar
 
+from ppl_bss.inference.core.settings import as_names, check_count
 from ppl_bss.inference.graph import Graph, Node
 from ppl_bss.inference.planning.window import Stepper, Window
-from ppl_bss.inference.settings import as_names, check_count
 
 
 class Move(ABC):

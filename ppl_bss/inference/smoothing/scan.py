@@ -9,29 +9,11 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ppl_bss.inference.backends.torch_program import TorchProgram
 from ppl_bss.inference.graph import ZERO, Graph, Node
 from ppl_bss.inference.planning.program import Program
-
-Array = NDArray[np.float64]
-
-
-class Table:
-    """Numbers for each step, with `margin` more steps at each end. Without `steps`, all steps share them."""
-
-    def __init__(self, width: int, lanes: int, steps: int | None = None, margin: int = 0) -> None:
-        self.width, self.varies, self.margin = width, steps is not None, margin
-        self.memory = np.zeros((1 if steps is None else steps + 2 * margin, width, lanes))
-        self.values = self.memory[margin : len(self.memory) - margin]
-
-    def at(self, step: int) -> Array:
-        """(width, lanes)."""
-        return self.memory[step + self.margin if self.varies else 0]
-
-
-Place = tuple[Table, int]
+from ppl_bss.inference.smoothing.table import Place, StepTable
 
 
 class Scan:
@@ -44,13 +26,13 @@ class Scan:
         self._writes: list[Place] = []
         self._outputs: list[Node] = []
 
-    def read(self, table: Table, shift: int = 0) -> list[Node]:
+    def read(self, table: StepTable, shift: int = 0) -> list[Node]:
         if (table, shift) not in self._reads:
             self._reads.append((table, shift))
         first = sum(other.width for other, _ in self._reads[: self._reads.index((table, shift))])
         return [self.graph.leaf("data", column) for column in range(first, first + table.width)]
 
-    def write(self, table: Table, nodes: Sequence[Node], shift: int = 0) -> None:
+    def write(self, table: StepTable, nodes: Sequence[Node], shift: int = 0) -> None:
         assert len(nodes) == table.width
         self._writes.append((table, shift))
         self._outputs += nodes
@@ -71,9 +53,9 @@ class Scan:
         return Program(self.graph, [*self._outputs, ZERO])
 
     @cached_property
-    def _noises(self) -> list[Table]:
+    def _noises(self) -> list[StepTable]:
         counts = (len(self._program.noises[kind]) for kind in ("normal", "uniform", "gamma"))
-        return [Table(count, self._lanes, len(self.steps)) for count in counts]
+        return [StepTable(count, self._lanes, len(self.steps)) for count in counts]
 
     @cached_property
     def _loop(self) -> Callable[[], None]:
@@ -84,7 +66,7 @@ class Scan:
                 "Use backend='auto'."
             )
         if self._backend != "torch" and not program.calls:
-            from ppl_bss.inference.refinement.native import NativeLoop  # importing LLVM takes a moment
+            from ppl_bss.inference.smoothing.native import NativeLoop  # importing LLVM takes a moment
 
             return NativeLoop(program, self._reads, noises, self._writes, self.steps, self._lanes)
         nothing = torch.empty(0, 1, self._lanes, dtype=torch.float64, device="cpu")

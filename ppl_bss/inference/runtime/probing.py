@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
-from ppl_bss.inference.arguments import Arguments
-from ppl_bss.inference.explanation import Explanation, explain
-from ppl_bss.inference.filtering import Filtering
-from ppl_bss.inference.planner import Planner
-from ppl_bss.inference.seeding import Streams
+from ppl_bss.inference.core.arguments import Arguments
+from ppl_bss.inference.core.seeding import Streams
+from ppl_bss.inference.runtime.explanation import Explanation, explain
+from ppl_bss.inference.runtime.filtering import Filtering
+from ppl_bss.inference.runtime.planner import Planner
 
 _LONGEST_GUESS = 16
 

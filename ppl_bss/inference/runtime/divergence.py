@@ -14,9 +14,9 @@ from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
 
 from ppl_bss.inference.backends.interface import Record
-from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.core.layout import Particles
+from ppl_bss.inference.core.readout import Readout
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.readout import Readout
 
 Array = NDArray[np.float64]
 
@@ -38,7 +38,7 @@ class LostTrack(SMCFailed):
 
 
 @dataclass
-class Watch:
+class DivergenceMonitor:
     """Each field is (filters,). The last three describe the run of surprising steps, if one is going on."""
 
     data_range: Array
@@ -49,7 +49,7 @@ class Watch:
     earlier_range: Array
 
     @classmethod
-    def start(cls, filters: int) -> "Watch":
+    def start(cls, filters: int) -> "DivergenceMonitor":
         watch = cls(*np.zeros((len(fields(cls)), filters)))
         watch.least_surprise += np.finfo(float).max
         return watch

@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ppl_bss.inference.arguments import Arguments
-from ppl_bss.inference.filtering import Filtering
+from ppl_bss.inference.core.arguments import Arguments
+from ppl_bss.inference.core.layout import ParticleLayout
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
-from ppl_bss.inference.layout import Layout
-from ppl_bss.inference.planner import Planner
 from ppl_bss.inference.planning.blocks import lay_out
 from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.window import Slot, Stepper, fingerprint
-from ppl_bss.inference.refinement.scan import Scan, Table
-from ppl_bss.inference.reporter import Thinning
-from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.runtime.filtering import Filtering
+from ppl_bss.inference.runtime.planner import Planner
+from ppl_bss.inference.runtime.reporter import Thinning
+from ppl_bss.inference.smoothing.scan import Scan
+from ppl_bss.inference.smoothing.table import StepTable
 from ppl_bss.inference.tracing.trace import Site, Trace
 
 ROUNDING = float(np.finfo(float).eps)
@@ -33,8 +34,8 @@ class Phase:
 
     trace: Trace
     steps: range
-    data: Table
-    values: dict[str, Table]
+    data: StepTable
+    values: dict[str, StepTable]
 
     @property
     def latent(self) -> list[Site]:
@@ -47,10 +48,10 @@ class View(NamedTuple):
     phase: Phase
     analysis: Analysis
     carry: Carry
-    before: Layout
-    after: Layout
+    before: ParticleLayout
+    after: ParticleLayout
 
-    def replay(self, scan: Scan, state: Table) -> Replay:
+    def replay(self, scan: Scan, state: StepTable) -> Replay:
         """A pass from the rows that `state` holds for the step before."""
         return self.replay_from(scan, scan.read(state, -1))
 
@@ -59,7 +60,7 @@ class View(NamedTuple):
         data = scan.read(self.phase.data)
         return Replay(scan.graph, self.analysis, self.carry, self.before, rows, data, ROUNDING)
 
-    def hand_on(self, scan: Scan, replay: Replay, state: Table) -> None:
+    def hand_on(self, scan: Scan, replay: Replay, state: StepTable) -> None:
         scan.write(state, replay.outgoing(self.after)[:-1], -1 if self.phase.trace.phase == "init" else 0)
 
     def stepper(self, graph: Graph) -> Stepper:
@@ -70,7 +71,7 @@ class View(NamedTuple):
         return Slot(filled, scan.read(self.phase.data, shift), values)
 
 
-class Paths:
+class Trajectories:
     """Lane `member * chains + chain` of each table is one Markov chain. `known` integrates nothing out."""
 
     def __init__(self, model: Any, settings: Settings, seed: int, calls: tuple[Arguments, Arguments]) -> None:
@@ -85,11 +86,11 @@ class Paths:
         self.names = {site.name for phase in (self.init, self.step) for site in phase.latent}
         self.known = self.views(self.names)
 
-    def table(self, width: int, phase: Phase | None = None) -> Table:
+    def table(self, width: int, phase: Phase | None = None) -> StepTable:
         """With a line for each step if `phase` is the step, else with one line."""
         if phase is None or phase.trace.phase == "init":
-            return Table(width, self.lanes)
-        return Table(width, self.lanes, self.length, self.margin)
+            return StepTable(width, self.lanes)
+        return StepTable(width, self.lanes, self.length, self.margin)
 
     def scan(self, phase: Phase, *, backwards: bool = False) -> Scan:
         steps = phase.steps[::-1] if backwards else phase.steps
@@ -99,7 +100,7 @@ class Paths:
         """Sets of sites that are jointly linear and Gaussian given the rest, the engine's choice first."""
         done: set[str] = set()
         while True:
-            first, layout = self._view(self.init, Layout(), done)
+            first, layout = self._view(self.init, ParticleLayout(), done)
             fates = first.analysis.fates | self._view(self.step, layout, done)[0].analysis.fates
             if not (group := {name for name, fate in fates.items() if fate.integrated}):
                 return
@@ -108,7 +109,7 @@ class Paths:
 
     def views(self, sampled: Collection[str]) -> tuple[View, View]:
         """Both phases, with one layout that holds the Kalman filters of `init` and of every step."""
-        first, layout = self._view(self.init, Layout(), sampled)
+        first, layout = self._view(self.init, ParticleLayout(), sampled)
         while True:
             later, after = self._view(self.step, layout, sampled)
             merged = _merged(layout, after)
@@ -116,7 +117,9 @@ class Paths:
                 return first._replace(after=layout), later
             layout = merged
 
-    def _view(self, phase: Phase, layout: Layout, sampled: Collection[str]) -> tuple[View, Layout]:
+    def _view(
+        self, phase: Phase, layout: ParticleLayout, sampled: Collection[str]
+    ) -> tuple[View, ParticleLayout]:
         # What is only reported must not keep a site from being integrated out, and is not carried.
         trace = replace(phase.trace, sites=[s for s in phase.trace.sites if s.role != "deterministic"])
         carry = Carry(replace(trace, sites=[]), layout, self.settings)
@@ -133,7 +136,7 @@ class Paths:
         return phase
 
 
-def _merged(first: Layout, second: Layout) -> Layout:
+def _merged(first: ParticleLayout, second: ParticleLayout) -> ParticleLayout:
     coupled = DisjointSet(sorted(row for block in (*first.blocks, *second.blocks) for row in block))
     for block in (*first.blocks, *second.blocks):
         for row in block:
@@ -141,7 +144,7 @@ def _merged(first: Layout, second: Layout) -> Layout:
     blocks = tuple(sorted(tuple(sorted(rows)) for rows in coupled.subsets()))
     empty = frozenset[str]()
     origins = {row: first.origins.get(row, empty) | second.origins.get(row, empty) for row in coupled}
-    return Layout(second.entries, blocks, origins)
+    return ParticleLayout(second.entries, blocks, origins)
 
 
 def _traces(model: Any, settings: Settings, start: Arguments, series: Arguments) -> tuple[Trace, Trace]:

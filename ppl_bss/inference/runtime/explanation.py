@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import Any, NamedTuple
 
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.runner import obstacle_to_fusing
-from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.runtime.runner import obstacle_to_fusing
 
 
 class SiteFate(NamedTuple):

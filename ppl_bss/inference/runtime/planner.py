@@ -16,13 +16,13 @@ import torch
 from pyro.infer.smcfilter import SMCState
 from torch import Tensor
 
-from ppl_bss.inference.arguments import Arguments
+from ppl_bss.inference.core.arguments import Arguments
+from ppl_bss.inference.core.layout import COMPLEX, Key, ParticleLayout, Particles
+from ppl_bss.inference.core.seeding import Streams
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.graph import Graph
-from ppl_bss.inference.guides.base import DerivedGuide
-from ppl_bss.inference.layout import COMPLEX, Key, Layout, Particles
 from ppl_bss.inference.planning.plan import Plan, make_plan
-from ppl_bss.inference.seeding import Streams
-from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.planning.proposal import DerivedGuide
 from ppl_bss.inference.tracing.eager import EagerRun
 from ppl_bss.inference.tracing.modes import Tracer, Unified
 from ppl_bss.inference.tracing.recorder import ModelError, Recorder
@@ -66,7 +66,7 @@ class Planner:
         self.model, self.settings = model, settings
         self.derived_guide = guide if isinstance(guide, DerivedGuide) else None
         self.pyro_guide = None if self.derived_guide else guide
-        self._plans: dict[tuple[Hashable, Layout], Plan] = {}
+        self._plans: dict[tuple[Hashable, ParticleLayout], Plan] = {}
         self._snapshot: Snapshot | None = None
         self._holding: Plan | None = None
         self._width = _TRACE_WIDTH
@@ -91,7 +91,7 @@ class Planner:
             self._plans = dict([*self._plans.items(), (key, plan)][-_KEPT_PLANS:])
         return plan
 
-    def holding_plan(self, layout: Layout) -> Plan:
+    def holding_plan(self, layout: ParticleLayout) -> Plan:
         """Draws the integrated-out parts of the state, and takes no step."""
         if self._holding is None or self._holding.before != layout:
             self._holding = make_plan(hold(layout), layout, 0, None, self.settings)

@@ -3,15 +3,11 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 
 from ppl_bss._errors import unknown
-
-if TYPE_CHECKING:
-    from ppl_bss.inference.moves.base import Move
-    from ppl_bss.inference.variances import MapVariances
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 BACKENDS = ("auto", "torch", "fused")
@@ -44,8 +40,9 @@ class Settings:
     draws: int
     draw_steps: int
     predictions: bool
-    moves: "tuple[Move, ...]" = ()
-    variances: "MapVariances | None" = None
+    # `Move`s and a `MapVariances`, which only planning looks into.
+    moves: tuple[Any, ...] = ()
+    variances: Any = None
     check_track: bool = True
     # Whether a trace holds the log density of every latent site, and not only of those that a guide proposes.
     scores_priors: bool = False

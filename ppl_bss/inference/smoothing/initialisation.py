@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ppl_bss._errors import unknown
-from ppl_bss.inference.arguments import as_tensor
+from ppl_bss.inference.core.arguments import as_tensor
 from ppl_bss.inference.posterior import Posterior
-from ppl_bss.inference.refinement.metropolis import support_of
-from ppl_bss.inference.refinement.paths import Paths, Phase
+from ppl_bss.inference.smoothing.metropolis import support_of
+from ppl_bss.inference.smoothing.trajectories import Phase, Trajectories
 from ppl_bss.inference.tracing.complex_sites import stored_form
 from ppl_bss.inference.tracing.trace import Site
 
 
-def begin(paths: Paths, start: Posterior | Mapping[str, Any] | None) -> set[str]:
+def begin(paths: Trajectories, start: Posterior | Mapping[str, Any] | None) -> set[str]:
     """Fills every latent site's table, and returns the names that `start` gave values to.
 
     A Gaussian site without one begins at its prior mean, since a draw of unstable dynamics could overflow.
@@ -47,7 +47,9 @@ def begin(paths: Paths, start: Posterior | Mapping[str, Any] | None) -> set[str]
     return given
 
 
-def _by_chain(paths: Paths, phase: Phase, site: Site, start: Posterior | Mapping[str, Any]) -> Tensor | None:
+def _by_chain(
+    paths: Trajectories, phase: Phase, site: Site, start: Posterior | Mapping[str, Any]
+) -> Tensor | None:
     if isinstance(start, Mapping):
         return as_tensor(start[site.name])[None] if site.name in start else None
     # A mean need not be one of the site's values.
@@ -58,7 +60,7 @@ def _by_chain(paths: Paths, phase: Phase, site: Site, start: Posterior | Mapping
     return means[:, -1] if phase is paths.init else means
 
 
-def _fill(paths: Paths, phase: Phase, site: Site, values: Tensor) -> None:
+def _fill(paths: Trajectories, phase: Phase, site: Site, values: Tensor) -> None:
     settings, table = paths.settings, phase.values[site.name]
     values = stored_form(values).to("cpu", torch.float64)
     shape = (*[paths.length] * table.varies, *[settings.batch] * bool(settings.batch), *site.shape)

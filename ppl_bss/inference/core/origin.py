@@ -1,7 +1,7 @@
 """What a posterior remembers of the run that made it, so that it can describe itself."""
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,8 @@ class Origin:
     fates: Mapping[str, Any] = field(default_factory=dict)
     first_step: int = 0
     inputs: tuple[Sequence[Any], Sequence[Any]] | None = None
+    # Given the posterior, repeats its run without the observations.
+    simulate_prior: Callable[[Any], Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A result must be able to leave its process even if the model cannot."""

@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from ppl_bss._errors import unknown
-from ppl_bss.inference.arguments import Arguments
 from ppl_bss.inference.backends.interface import Record
-from ppl_bss.inference.explanation import SiteFate, site_fates
-from ppl_bss.inference.layout import Layout, Particles
-from ppl_bss.inference.origin import Origin
-from ppl_bss.inference.planner import Phase, Planner
+from ppl_bss.inference.core.arguments import Arguments
+from ppl_bss.inference.core.layout import ParticleLayout, Particles
+from ppl_bss.inference.core.origin import Origin
+from ppl_bss.inference.core.seeding import Streams
 from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.posterior import Posterior
-from ppl_bss.inference.reporter import Reporter, Thinning
-from ppl_bss.inference.runner import Stretch, obstacle_to_fusing, readout_of, stretch_length
-from ppl_bss.inference.seeding import Streams
+from ppl_bss.inference.runtime.divergence import DivergenceMonitor, check_finite
+from ppl_bss.inference.runtime.explanation import SiteFate, site_fates
+from ppl_bss.inference.runtime.planner import Phase, Planner
+from ppl_bss.inference.runtime.reporter import Reporter, Thinning
+from ppl_bss.inference.runtime.runner import Stretch, obstacle_to_fusing, readout_of, stretch_length
 from ppl_bss.inference.tracing.trace import Untraceable
-from ppl_bss.inference.watch import Watch, check_finite
 
 FORMAT_VERSION = 1
 
@@ -34,12 +34,12 @@ class Filtering:
         zeros = torch.zeros(
             1, settings.filters, settings.num_particles, device=settings.device, dtype=settings.dtype
         )
-        self.particles = Particles(Layout(), zeros, zeros[0] - math.log(settings.num_particles))
+        self.particles = Particles(ParticleLayout(), zeros, zeros[0] - math.log(settings.num_particles))
         self.unreported_log_evidence: Tensor | float = 0.0
         self.plan: Plan | None = None
         self.fates: dict[str, SiteFate] = {}
         self._untraceable: str | None = None
-        self.watch = Watch.start(settings.filters)
+        self.watch = DivergenceMonitor.start(settings.filters)
 
     def start(self, arguments: Arguments) -> None:
         plan, supplied = self.plan_call("init", arguments)
@@ -195,10 +195,10 @@ class Filtering:
                 raise ValueError(f"The filter was saved with {name}={stored['settings'][name]}, not {value}.")
         like = filtering.particles.values
         arrays = (torch.from_numpy(np.array(stored[name])).to(like) for name in ("values", "log_weights"))
-        filtering.particles = Particles(Layout.from_json(stored["layout"]), *arrays)
+        filtering.particles = Particles(ParticleLayout.from_json(stored["layout"]), *arrays)
         filtering.fates = {name: SiteFate(*fate) for name, fate in stored["fates"].items()}
         filtering.reporter.step = stored["step"]
         filtering.reporter.recent.extend(stored["recent_sites"])
         filtering.streams.restore(stored["streams"])
-        filtering.watch = Watch(*np.array(stored["watch"]))
+        filtering.watch = DivergenceMonitor(*np.array(stored["watch"]))
         return filtering

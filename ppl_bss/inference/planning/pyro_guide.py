@@ -3,8 +3,8 @@
 import math
 
 from ppl_bss.inference.graph import ZERO
-from ppl_bss.inference.guides.base import Proposal
 from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.planning.proposal import Proposal
 
 
 def traced_proposal(replay: Replay) -> Proposal:

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ppl_bss._errors import unknown
+from ppl_bss.inference.core.layout import Key
+from ppl_bss.inference.core.settings import as_names
 from ppl_bss.inference.graph import ONE, ZERO, Node
-from ppl_bss.inference.layout import Key
-from ppl_bss.inference.settings import as_names
 from ppl_bss.inference.tracing.trace import Site, StateValue, Trace
 
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from ppl_bss.inference.backends import torch_loop
 from ppl_bss.inference.backends.interface import Backend, Inputs, Record
+from ppl_bss.inference.backends.resampling import uniforms_needed
 from ppl_bss.inference.backends.torch_program import TorchProgram
-from ppl_bss.inference.layout import Particles
+from ppl_bss.inference.core.layout import Particles
+from ppl_bss.inference.core.readout import Readout, step_readout
+from ppl_bss.inference.core.seeding import Streams
+from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.planning.program import NOISE_KINDS, Program
-from ppl_bss.inference.readout import Readout, step_readout
-from ppl_bss.inference.resampling import uniforms_needed
-from ppl_bss.inference.seeding import Streams
-from ppl_bss.inference.settings import Settings
 
 # A stretch is bounded in the numbers that it holds, and in work, so that Ctrl-C and progress stay prompt.
 _STRETCH_NUMBERS, _STRETCH_OPERATIONS, _STRETCH_STEPS = 2**21, 2**31, 2**13

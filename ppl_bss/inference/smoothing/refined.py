@@ -1,5 +1,7 @@
 """What a refinement found."""
 
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,15 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppl_bss._archive import Archive
+from ppl_bss._arviz import to_arviz
 from ppl_bss._errors import unknown
-from ppl_bss.inference.layout import COMPLEX
-from ppl_bss.inference.origin import Origin
-from ppl_bss.inference.refinement.scan import Array, Table
-from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.core.layout import COMPLEX
+from ppl_bss.inference.core.origin import Origin, describe
+from ppl_bss.inference.core.settings import Settings
+from ppl_bss.inference.export.assembly import MAX_VALUES, align_chains, chosen, new_archive
+from ppl_bss.inference.export.axes import Axes
+from ppl_bss.inference.smoothing.table import Array, StepTable
 from ppl_bss.inference.tracing.trace import Site
 
 
-class Summary(NamedTuple):
+class SiteSummary(NamedTuple):
     """Each has the chains first."""
 
     mean: Tensor
@@ -23,10 +29,10 @@ class Summary(NamedTuple):
     draws: Tensor
 
 
-class Tally:
+class RunningMoments:
     """Running moments of one site's table, about its first value, and thinned copies of it."""
 
-    def __init__(self, site: Site, table: Table, settings: Settings, draws: int) -> None:
+    def __init__(self, site: Site, table: StepTable, settings: Settings, draws: int) -> None:
         self._site, self._table, self._settings = site, table, settings
         self._values = table.values[..., : settings.filters]
         self._pivot, self._sum, self._squares = np.zeros((3, *self._values.shape))
@@ -43,15 +49,15 @@ class Tally:
             self._draws[self._kept] = self._values
             self._kept += 1
 
-    def summary(self) -> Summary:
+    def summary(self) -> SiteSummary:
         shift = self._sum / self._count
         moments = np.stack([self._pivot + shift, np.maximum(self._squares / self._count - shift**2, 0)])
         (mean, variance), draws = self._arranged(moments).unbind(1), self._arranged(self._draws)
         if self._site.dtype == COMPLEX:
-            return Summary(
+            return SiteSummary(
                 torch.complex(*mean.unbind(-1)), variance.sum(-1), torch.complex(*draws.unbind(-1))
             )
-        return Summary(mean, variance, draws)
+        return SiteSummary(mean, variance, draws)
 
     def _arranged(self, values: Array) -> Tensor:
         """From (count, steps, numbers, lanes) to (chains, count, [steps], [batch], *shape)."""
@@ -73,7 +79,7 @@ class Refined:
     seed: int
     groups: list[list[str]]
     acceptance: dict[str, float]
-    _summaries: dict[str, Summary]
+    _summaries: dict[str, SiteSummary]
     origin: Origin
     observations: Tensor
     static: set[str]
@@ -102,12 +108,50 @@ class Refined:
 
     def to_arviz(self, **options: Any) -> Any:
         """The smoothed draws. Takes `sites`, `align`, `max_values` and `coords`, as `Posterior.to_arviz`."""
-        from ppl_bss._arviz import to_arviz
-        from ppl_bss.inference.export import export_paths
-
         return to_arviz(export_paths(self, **options))
 
-    def _summary(self, site: str) -> Summary:
+    def _summary(self, site: str) -> SiteSummary:
         if site not in self._summaries:
             raise KeyError(unknown("site", site, self._summaries))
         return self._summaries[site]
+
+
+def export_paths(
+    refined: Refined,
+    *,
+    sites: str | Collection[str] | None = None,
+    align: bool = True,
+    max_values: int | None = MAX_VALUES,
+    coords: Mapping[str, Sequence[Any]] | None = None,
+) -> Archive:
+    """The whole paths as an archive. The options are those of `Posterior.to_arviz`."""
+    sites, model, total = chosen(sites, refined.sites), refined.origin.model, len(refined.observations)
+    size = sum(refined.draws(site).numel() for site in sites if site not in refined.static)
+    steps = np.arange(total)[:: -max(math.ceil(size / (max_values or math.inf)), 1)][::-1]
+    draws = {
+        site: refined.draws(site).numpy()[:, :, None].copy()
+        if site in refined.static
+        else refined.draws(site).numpy()[:, :, steps]
+        for site in refined.sites
+    }
+    archive, axes = new_archive(), Axes(model, refined.batch, coords or {})
+    archive.attrs |= {
+        "seed": str(refined.seed),
+        "steps": total,
+        "thinning": f"draws at {len(steps)} of {total} steps; each draw is one path",
+    }
+    archive.note(model=describe(model), acceptance=refined.acceptance)
+    if align and hasattr(model, "align_chains") and len(next(iter(draws.values()))) > 1:
+        archive.note(alignment=align_chains(model, draws, refined.batch))
+    posterior = {
+        site: axes.variable(site, ("chain", "draw"), draws[site][:, :, 0], estimate="smoothed")
+        if site in refined.static
+        else axes.variable(site, ("chain", "draw", "time"), draws[site], estimate="smoothed")
+        for site in sites
+    }
+    observed = {"y": axes.variable("y", ("time",), refined.observations.cpu().numpy()[steps])}
+    archive.groups = {
+        "posterior": axes.group(posterior, time=steps),
+        "observed_data": axes.group(observed, time=steps),
+    }
+    return archive

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from ppl_bss.inference.backends.interface import Record
 from ppl_bss.inference.backends.torch_loop import Summariser
-from ppl_bss.inference.layout import COMPLEX, Key, Particles
-from ppl_bss.inference.posterior import Moments, Posterior, Snapshots, Statistics
-from ppl_bss.inference.readout import Readout, tail_readout
-from ppl_bss.inference.seeding import Streams
-from ppl_bss.inference.settings import Settings
+from ppl_bss.inference.core.estimates import Moments, Snapshots, Statistics
+from ppl_bss.inference.core.layout import COMPLEX, Key, Particles
+from ppl_bss.inference.core.readout import Readout, tail_readout
+from ppl_bss.inference.core.seeding import Streams
+from ppl_bss.inference.core.settings import Settings
+from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.tracing.trace import Trace
 
 

@@ -10,26 +10,27 @@ from collections.abc import Collection, Iterator
 from itertools import count
 
 from ppl_bss.inference.graph import ONE, ZERO, Node
-from ppl_bss.inference.planning.gaussian import Belief, Form, Value, as_form, combine
+from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief, Value, as_form, combine
 from ppl_bss.inference.planning.interpreter import Replay
-from ppl_bss.inference.refinement.paths import ROUNDING, Paths, View
-from ppl_bss.inference.refinement.scan import Scan, Table
+from ppl_bss.inference.smoothing.scan import Scan
+from ppl_bss.inference.smoothing.table import StepTable
+from ppl_bss.inference.smoothing.trajectories import ROUNDING, Trajectories, View
 
 
-class _Perturbed(Belief):
-    def __init__(self, belief: Belief, supply: Iterator[Node]) -> None:
+class _Perturbed(GaussianBelief):
+    def __init__(self, belief: GaussianBelief, supply: Iterator[Node]) -> None:
         super().__init__(belief.graph, belief._prior, ROUNDING)
         self._supply, self.perturbations = supply, list[Node]()
 
-    def noise(self, variance: Node) -> Form:
+    def noise(self, variance: Node) -> AffineForm:
         form = super().noise(variance)
         self.perturbations.append(next(self._supply))
         form.offset = self.graph.mul(self.graph.apply("sqrt", variance), self.perturbations[-1])
         return form
 
-    def gradient(self, later: Form) -> Form:
+    def gradient(self, later: AffineForm) -> AffineForm:
         """Adds this step's observations to the gradient of the log likelihood in each variable's mean."""
-        graph, gains, weights = self.graph, self._gains(later), list[tuple[Node, Form]]()
+        graph, gains, weights = self.graph, self._gains(later), list[tuple[Node, AffineForm]]()
         for index, update in reversed(list(enumerate(self._updates))):
             through = ((weight, self._gains(form, index + 1)[index]) for weight, form in weights)
             explained = graph.dot([(ONE, gains[index]), *through])
@@ -38,7 +39,7 @@ class _Perturbed(Belief):
             )
         return as_form(combine(graph, [(ONE, later), *weights]))
 
-    def smoothed(self, value: Value, gradient: Form) -> Node:
+    def smoothed(self, value: Value, gradient: AffineForm) -> Node:
         form = as_form(value)
         return self.graph.dot([(ONE, form.offset), *self._prior_terms(form, gradient)])
 
@@ -46,7 +47,7 @@ class _Perturbed(Belief):
 class Smoother:
     """Calling it redraws the `sites`, which holds each one's phase and name."""
 
-    def __init__(self, paths: Paths, names: Collection[str]) -> None:
+    def __init__(self, paths: Trajectories, names: Collection[str]) -> None:
         views = paths.views(paths.names - set(names))
         layout = views[1].after
         self.sites = {
@@ -56,7 +57,7 @@ class Smoother:
             if view.analysis.fates[site.name].integrated
         }
         self._gaussian = sorted(row for block in layout.blocks for row in block)
-        self.state = Table(layout.zero_row, paths.lanes, paths.length, 1)
+        self.state = StepTable(layout.zero_row, paths.lanes, paths.length, 1)
         self._gradient = paths.table(len(self._gaussian))
         (init, init_back), (step, step_back) = (self._passes(paths, view) for view in views)
         self._scans = [init, step, step_back, init_back]
@@ -66,11 +67,11 @@ class Smoother:
         for scan in self._scans:
             scan.run()
 
-    def _passes(self, paths: Paths, view: View) -> tuple[Scan, Scan]:
+    def _passes(self, paths: Trajectories, view: View) -> tuple[Scan, Scan]:
         forward, backward = paths.scan(view.phase), paths.scan(view.phase, backwards=True)
         replay, belief = self._filter(forward, view, (forward.graph.noise("normal") for _ in count()))
         view.hand_on(forward, replay, self.state)
-        perturbations = Table(len(belief.perturbations), paths.lanes, len(view.phase.steps))
+        perturbations = StepTable(len(belief.perturbations), paths.lanes, len(view.phase.steps))
         forward.write(perturbations, belief.perturbations)
 
         replay, belief = self._filter(backward, view, iter(backward.read(perturbations)))

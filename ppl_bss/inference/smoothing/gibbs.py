@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from ppl_bss._memory import memory_limit
-from ppl_bss.inference.arguments import Arguments, as_tensor
-from ppl_bss.inference.origin import Origin
+from ppl_bss.inference.core.arguments import Arguments, as_tensor
+from ppl_bss.inference.core.origin import Origin
+from ppl_bss.inference.core.settings import check_count
 from ppl_bss.inference.posterior import Posterior
-from ppl_bss.inference.refinement.metropolis import updates_for
-from ppl_bss.inference.refinement.paths import Paths
-from ppl_bss.inference.refinement.refined import Refined, Tally
-from ppl_bss.inference.refinement.smoother import Smoother
-from ppl_bss.inference.refinement.start import begin
-from ppl_bss.inference.settings import check_count
+from ppl_bss.inference.runtime.divergence import LostTrack
 from ppl_bss.inference.smc import SMC
-from ppl_bss.inference.watch import LostTrack
+from ppl_bss.inference.smoothing.initialisation import begin
+from ppl_bss.inference.smoothing.metropolis import updates_for
+from ppl_bss.inference.smoothing.refined import Refined, RunningMoments
+from ppl_bss.inference.smoothing.smoother import Smoother
+from ppl_bss.inference.smoothing.trajectories import Trajectories
 
 
 def refine(
@@ -73,7 +73,7 @@ def refine(
     series = Arguments.of_series([y, *covariates], batch)
     if not series.steps:
         raise ValueError("There are no observations: y is empty.")
-    paths = Paths(model, settings, seed, (Arguments.of_call(init_args, {}, batch), series))
+    paths = Trajectories(model, settings, seed, (Arguments.of_call(init_args, {}, batch), series))
     kept = set(np.linspace(sweeps - 1, warmup, min(draws, sweeps - warmup)).round().astype(int).tolist())
     groups = list(paths.linear_groups())
     smoothers = [Smoother(paths, group) for group in groups]
@@ -85,7 +85,7 @@ def refine(
     updates = updates_for(paths, latent.difference(*(smoother.sites for smoother in smoothers)))
     report = _Report(paths)
     tallies = {
-        site.name: Tally(site, phase.values[site.name], settings, len(kept))
+        site.name: RunningMoments(site, phase.values[site.name], settings, len(kept))
         for phase in (paths.init, paths.step)
         for site in phase.trace.sites
         if site.role != "observed"
@@ -121,7 +121,7 @@ def refine(
 class _Report:
     """Fills in the deterministic sites, and each site's log density at each step."""
 
-    def __init__(self, paths: Paths) -> None:
+    def __init__(self, paths: Trajectories) -> None:
         self._scans, self._densities = [], []
         self.needed = any(len(phase.values) > len(phase.latent) for phase in (paths.init, paths.step))
         state = paths.table(paths.known[1].after.zero_row)
@@ -155,7 +155,7 @@ class _Report:
                 )
 
 
-def _check_memory(paths: Paths, smoothers: list[Smoother], draws: int) -> None:
+def _check_memory(paths: Trajectories, smoothers: list[Smoother], draws: int) -> None:
     """Tables are not touched until they are used, so there is still time to refuse."""
     values = sum(table.memory.nbytes for table in paths.step.values.values())
     needed = values * (draws + 8) + sum(smoother.state.memory.nbytes for smoother in smoothers)

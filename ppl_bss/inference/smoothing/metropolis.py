@@ -13,12 +13,13 @@ import pyro.distributions as dist
 from torch.distributions import constraints
 
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Node
-from ppl_bss.inference.moves.base import accepted
 from ppl_bss.inference.planning.fates import site_inputs
 from ppl_bss.inference.planning.interpreter import Replay
+from ppl_bss.inference.planning.move import accepted
 from ppl_bss.inference.planning.window import chosen
-from ppl_bss.inference.refinement.paths import Paths, Phase, View
-from ppl_bss.inference.refinement.scan import Array, Scan, Table
+from ppl_bss.inference.smoothing.scan import Scan
+from ppl_bss.inference.smoothing.table import Array, StepTable
+from ppl_bss.inference.smoothing.trajectories import Phase, Trajectories, View
 from ppl_bss.inference.tracing.trace import Site
 
 _TARGET_ACCEPTANCE, _FIRST_STRIDE = 0.35, 0.1
@@ -47,7 +48,7 @@ class _Part:
     """Entries of a site that move together. Each chain has its own stride."""
 
     name: str
-    strides: Table
+    strides: StepTable
     entries: Sequence[int]
     longest: float
     stride: Array
@@ -62,9 +63,9 @@ class WholePath:
     scale if it is positive, or else is proposed from its prior.
     """
 
-    def __init__(self, paths: Paths, sites: Collection[tuple[str, str]]) -> None:
+    def __init__(self, paths: Trajectories, sites: Collection[tuple[str, str]]) -> None:
         self._generator, self._parts, self._tries = paths.generator, list[_Part](), 0
-        self._candidates: list[tuple[Table, Table]] = []
+        self._candidates: list[tuple[StepTable, StepTable]] = []
         self._totals = paths.table(2)
         moved = [
             [
@@ -108,7 +109,7 @@ class WholePath:
         names = dict.fromkeys(part.name for part in self._parts)
         return {n: np.mean([p.accepted for p in self._parts if p.name == n], 0) / self._tries for n in names}
 
-    def _scan(self, paths: Paths, view: View, moved: list[Site]) -> Scan:
+    def _scan(self, paths: Trajectories, view: View, moved: list[Site]) -> Scan:
         scan, changed = paths.scan(view.phase), self._changed[view.phase]
         graph, (old, new) = scan.graph, (view.replay(scan, state) for state in self._states)
         losses, gains = ([total] for total in scan.read(self._totals))
@@ -137,7 +138,7 @@ class WholePath:
         scan.write(self._totals, [graph.add(*losses), graph.add(*gains)])
         return scan
 
-    def _add_parts(self, site: Site, strides: Table, lanes: int) -> None:
+    def _add_parts(self, site: Site, strides: StepTable, lanes: int) -> None:
         count = 1 if support_of(site) in _FROM_PRIOR else min(strides.width, _MOST_PARTS)
         for entries in np.array_split(np.arange(strides.width), count):
             longest = 1.0 if site.gaussian else 1e100
@@ -204,7 +205,7 @@ def _crank_nicolson(
 class StepByStep:
     """Proposes one site from its prior at each step in turn, judged by the steps that it reaches."""
 
-    def __init__(self, paths: Paths, name: str, reach: int) -> None:
+    def __init__(self, paths: Trajectories, name: str, reach: int) -> None:
         self.name, self._tries, self._length = name, 0, paths.length
         first, view = paths.known
         state, filled = paths.table(view.after.zero_row), paths.table(1, paths.step)
@@ -244,7 +245,7 @@ class StepByStep:
         return {f"{self.name} (step by step)": self._accepted.at(0)[0] / (self._tries * self._length)}
 
 
-def updates_for(paths: Paths, sites: Collection[tuple[str, str]]) -> list[WholePath | StepByStep]:
+def updates_for(paths: Trajectories, sites: Collection[tuple[str, str]]) -> list[WholePath | StepByStep]:
     """Updates that together move all the `sites`, each given as its phase and name."""
     if not sites:
         return []

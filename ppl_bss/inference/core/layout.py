@@ -18,6 +18,9 @@ COMPLEX = "complex128"
 LIKELIHOOD = "log likelihood"
 """The kind and name of the entry that holds the density of a step's observations, given the particle."""
 
+FORECAST_KINDS = ("forecast", "spread", "pit")
+"""The kinds of entry that hold a one-step prediction."""
+
 
 class Key(NamedTuple):
     """`state` holds a key of the model's state, `site` a site as it was `age` steps ago, `init` a site of
@@ -38,7 +41,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParticleLayout:
     entries: tuple[Entry, ...] = ()
     blocks: tuple[tuple[int, ...], ...] = ()
     # The integrated-out sites in each row of a block, and the state keys that each site of `init` feeds.
@@ -105,7 +108,7 @@ class Layout:
         }
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Layout":
+    def from_json(cls, stored: dict[str, Any]) -> "ParticleLayout":
         return cls(
             tuple(Entry(Key(*key), *rest) for key, *rest in _tuples(stored["entries"])),
             _tuples(stored["blocks"]),
@@ -122,6 +125,6 @@ def _tuples(value: Any) -> Any:
 class Particles(NamedTuple):
     """`values` is (rows, filters, particles); `log_weights` is (filters, particles) and normalised."""
 
-    layout: Layout
+    layout: ParticleLayout
     values: Tensor
     log_weights: Tensor
