@@ -14,10 +14,10 @@ import soundfile
 from scipy.signal import ShortTimeFFT, lfilter, resample_poly
 from scipy.signal.windows import hann
 
-from ppl_bss.separation.acquisition import variances
-from ppl_bss.separation.acquisition.filters import steering_of
-from ppl_bss.separation.acquisition.spectra import window
-from ppl_bss.separation.acquisition.whittle import Frames
+from ppl_bss.dsp.stft import istft
+from ppl_bss.separation.identification import variances
+from ppl_bss.separation.identification.filters import steering_of
+from ppl_bss.separation.identification.whittle import Frames
 
 RATE = 8000
 
@@ -87,9 +87,8 @@ def with_known_filters(case):
     noise = np.var(case.mixture[:, 0] - case.images.sum(1)) / level**2
     frames = Frames.of(case.mixture / level, frame, noise)
     steering = steering_of(case.filters[None], frames, 1)
-    pieces = np.fft.irfft((steering[0] * variances.settle(frames, steering, 12).mean).T, axis=1)
-    first, second = np.split(pieces * window(frame)[:, None], 2, axis=1)
-    return (first[1:] + second[:-1]).reshape(-1, case.images.shape[1])[:length]
+    images = (steering[0] * variances.settle(frames, steering, 12).mean).swapaxes(0, 1)
+    return istft(images, 2)[frame // 2 :][:length]
 
 
 def time_command(mixture, rate, sources, score):

@@ -74,7 +74,7 @@ def demo(
 ) -> None:
     """Mix two synthetic talkers, separate them, and print the scores before and after."""
     from ppl_bss.io import write_audio
-    from ppl_bss.separation.jobs.job import Job, run_job
+    from ppl_bss.jobs.job import Job, run_job
     from ppl_bss.separation.types import Options
 
     mix_path, truth_path, picture = (output / name for name in ("demo_mix.wav", "demo_truth.wav", "demo.png"))

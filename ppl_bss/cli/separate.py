@@ -12,7 +12,7 @@ from ppl_bss._errors import InputError, describe
 from ppl_bss.cli._common import Force, Jobs, Json, Scheduler, Seed, print_json, progress_bar, say
 
 if TYPE_CHECKING:
-    from ppl_bss.separation.jobs.job import Job, Summary
+    from ppl_bss.jobs.job import Job, Summary
 
 _FROM_DATA = "By default it comes from the data."
 _FROM_RECIPE = "By default it comes from the recipe."
@@ -28,7 +28,7 @@ def describe_settings(settings: dict[str, Any]) -> str:
 
 
 def _run_one(job: "Job") -> "Summary":
-    from ppl_bss.separation.jobs.job import run_job
+    from ppl_bss.jobs.job import run_job
 
     with progress_bar() as progress:
         return run_job(job, progress, lambda text: say(f"read {text}"))
@@ -36,7 +36,7 @@ def _run_one(job: "Job") -> "Summary":
 
 def _run_many(jobs: Sequence["Job"], processes: int, scheduler: str | None) -> list["Summary"]:
     from ppl_bss._executor import open_executor
-    from ppl_bss.separation.jobs.batch import run_jobs
+    from ppl_bss.jobs.batch import run_jobs
 
     summaries: dict[int, Summary] = {}
     with open_executor(min(processes, len(jobs)), scheduler) as executor, progress_bar() as progress:
@@ -127,8 +127,8 @@ def separate(
 ) -> None:
     """Separate recordings into their sources, with a posterior and a report."""
     from ppl_bss.io import ReadOptions
-    from ppl_bss.separation.jobs.batch import output_folders
-    from ppl_bss.separation.jobs.job import Job
+    from ppl_bss.jobs.batch import output_folders
+    from ppl_bss.jobs.job import Job
     from ppl_bss.separation.types import Options
 
     if force and resume:

@@ -216,9 +216,10 @@ def moves(archive: Archive) -> Iterator[Finding]:
 def taps(archive: Archive) -> Iterator[Finding]:
     """With as many sources as sensors, filters that the user cut short can still forecast well."""
     settings, channel = archive.recall("separation", {}), archive.variables("posterior").get("h")
-    if channel is None or channel.dims[-1] != "tap" or settings.get("model") != "speech":
+    if channel is None or channel.dims[-1] != "tap":
         return
-    if "taps" in settings.get("estimated", ()) or channel.values.shape[-1] == 1:
+    # Only a run that took its sensors' levels from the data fitted free filters; others follow their priors.
+    if "sensor_levels" not in settings or "taps" in settings["estimated"] or channel.values.shape[-1] == 1:
         return
     energy = (channel.values**2).sum((0, 1, 2, 3))
     share = float((energy[:, -1] / energy.sum(-1)).max())
@@ -229,7 +230,7 @@ def taps(archive: Archive) -> Iterator[Finding]:
 
 def _richer_model(archive: Archive) -> str:
     settings = archive.recall("separation", {})
-    if settings.get("model") == "room":
+    if "bands" in settings:
         return "The echoes may outlast the model's taps, or there may be more sources or a moving one."
     if taps := settings.get("taps"):
         return (

@@ -16,7 +16,7 @@ Each output is modelled given the others, so with leakage the evidence is a pseu
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pyro
@@ -26,6 +26,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveIn
 from torch import Tensor
 
 from ppl_bss._config import Spec
+from ppl_bss.dsp.wpe import Regressors
 from ppl_bss.inference import ComplexNormal
 from ppl_bss.models.simulation import simulate
 
@@ -52,14 +53,6 @@ class RoomSpec(Spec):
                 f"and {self.num_sensors} sensors"
             )
         return RoomModel(self)
-
-
-class Regressors(NamedTuple):
-    """Each tap's lag (regressors,), column (sources, regressors) and prior variance (regressors,)."""
-
-    lags: np.ndarray
-    columns: np.ndarray
-    prior_var: np.ndarray
 
 
 @dataclass(frozen=True)

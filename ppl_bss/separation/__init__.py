@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ppl_bss.separation.types import Estimate, Options, Separation, Separator
 
 if TYPE_CHECKING:
-    from ppl_bss.separation.dispatch import restore
-    from ppl_bss.separation.pipeline import excerpt_length, separate, start
+    from ppl_bss.separation.api import excerpt_length, restore, separate, start
 
 __all__ = ["Estimate", "Options", "Separation", "Separator", "excerpt_length", "restore", "separate", "start"]
 
@@ -15,5 +14,5 @@ __all__ = ["Estimate", "Options", "Separation", "Separator", "excerpt_length", "
 def __getattr__(name: str) -> Any:
     # The pipeline brings in torch, which takes seconds, so it waits until it is used.
     if name in __all__:
-        return getattr(import_module("ppl_bss.separation.pipeline"), name)
+        return getattr(import_module("ppl_bss.separation.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

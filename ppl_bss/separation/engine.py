@@ -1,7 +1,5 @@
 """The engine as the separators use it: set up by a recipe, and read as an `Estimate`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,12 +11,10 @@ from ppl_bss.inference import SMC
 from ppl_bss.models import FIRChannel, SourceChannelModel
 from ppl_bss.models.processes import Process
 from ppl_bss.models.speech import ImagingChannel
-from ppl_bss.separation.recipe import Recipe
+from ppl_bss.separation.streaming import Settings
 from ppl_bss.separation.types import Estimate
 
 _SITES = ("image", "s")
-KEPT_STEPS = 200
-"""Draws of every site are kept at about this many steps."""
 
 
 def with_images(
@@ -35,14 +31,16 @@ def with_images(
     return model
 
 
-def build(model: Any, recipe: Recipe, seed: int, backend: str) -> SMC:
-    return SMC(
+def start(model: Any, settings: Settings) -> SMC:
+    """The filter that the settings ask for, at its first step."""
+    recipe = settings.recipe
+    smc = SMC(
         model,
         num_particles=recipe.particles,
         lag=dict.fromkeys(_SITES, recipe.lag),
         chains=recipe.chains,
-        seed=seed,
-        backend=backend,
+        seed=settings.seed,
+        backend=settings.backend,
         resampling=recipe.resampling,
         ess_threshold=recipe.ess_threshold,
         integrate=() if recipe.names_methods else "s",
@@ -50,6 +48,8 @@ def build(model: Any, recipe: Recipe, seed: int, backend: str) -> SMC:
         moments=(*_SITES, "y") if recipe.predictions else _SITES,
         predictions=recipe.predictions,
     )
+    smc.init()
+    return smc
 
 
 def feed(smc: SMC, y: np.ndarray, covariates: Mapping[str, np.ndarray], draw_every: int) -> Any:
@@ -58,10 +58,10 @@ def feed(smc: SMC, y: np.ndarray, covariates: Mapping[str, np.ndarray], draw_eve
     )
 
 
-def read(piece: Any, num_sources: int, level: float) -> Estimate:
-    """The estimates in a piece of the posterior, with the images multiplied by `level`."""
+def read(piece: Any, settings: Settings) -> Estimate:
+    """The estimates in a piece of the posterior, with the images multiplied by the run's level."""
     if not set(_SITES) & set(piece.sites):
-        return replace(Estimate.empty(num_sources), posteriors=(piece,))
+        return replace(Estimate.empty(settings.num_sources), posteriors=(piece,))
     if absent := set(_SITES) - set(piece.sites):
         raise InputError(
             f"the model has no site {absent.pop()!r}. It must draw the sources as 's', and report each as "
@@ -69,4 +69,4 @@ def read(piece: Any, num_sources: int, level: float) -> Estimate:
         )
     image, dry = (piece.mean(site).numpy(force=True) for site in _SITES)
     image_sd, dry_sd = (piece.variance(site).sqrt().numpy(force=True) for site in _SITES)
-    return Estimate(level * image, dry, level * image_sd, dry_sd, (piece,))
+    return Estimate(settings.level * image, dry, settings.level * image_sd, dry_sd, (piece,))

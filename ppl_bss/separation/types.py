@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any, Protocol
 
@@ -68,6 +68,20 @@ class Estimate:
         """Lower and upper credible limits of `dry`."""
         return _limits(self.dry, self.dry_sd, level)
 
+    def scaled(self, level: float) -> Estimate:
+        """With the sources multiplied by `level`. The dry sources have no units."""
+        return replace(self, sources=level * self.sources, source_sd=level * self.source_sd)
+
+    def packed(self) -> np.ndarray:
+        """The four arrays side by side, (samples, 4 * sources)."""
+        return np.hstack([self.sources, self.dry, self.source_sd, self.dry_sd])
+
+    @staticmethod
+    def unpack(rows: np.ndarray, posteriors: tuple[Any, ...] = ()) -> Estimate:
+        """The inverse of `packed`."""
+        sources, dry, source_sd, dry_sd = np.hsplit(rows, 4)
+        return Estimate(sources, dry, source_sd, dry_sd, posteriors)
+
     @staticmethod
     def empty(num_sources: int) -> Estimate:
         return Estimate(*np.zeros((4, 0, num_sources)))
@@ -75,13 +89,8 @@ class Estimate:
     @staticmethod
     def join(pieces: Sequence[Estimate]) -> Estimate:
         """Consecutive estimates as one."""
-        return Estimate(
-            np.concatenate([piece.sources for piece in pieces]),
-            np.concatenate([piece.dry for piece in pieces]),
-            np.concatenate([piece.source_sd for piece in pieces]),
-            np.concatenate([piece.dry_sd for piece in pieces]),
-            tuple(posterior for piece in pieces for posterior in piece.posteriors),
-        )
+        posteriors = tuple(posterior for piece in pieces for posterior in piece.posteriors)
+        return Estimate.unpack(np.concatenate([piece.packed() for piece in pieces]), posteriors)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,4 +43,4 @@ def separate_command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def without_report(monkeypatch):
     """Drawing the report takes longer than separating a test's input."""
-    monkeypatch.setattr("ppl_bss.separation.jobs.job.write_diagnostics", lambda *_, **__: {"headline": ""})
+    monkeypatch.setattr("ppl_bss.jobs.job.write_diagnostics", lambda *_, **__: {"headline": ""})

@@ -7,7 +7,7 @@ import pytest
 
 from ppl_bss._errors import InputError
 from ppl_bss.io import write_audio
-from ppl_bss.separation.jobs.batch import output_folders
+from ppl_bss.jobs.batch import output_folders
 
 
 def contents(folder):

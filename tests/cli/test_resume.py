@@ -14,8 +14,8 @@ from ppl_bss._errors import InputError
 from ppl_bss.cli import run
 from ppl_bss.io import write_audio
 from ppl_bss.io.recording import Spool
-from ppl_bss.separation.jobs import job
-from ppl_bss.separation.jobs.checkpoint import load_checkpoint, save_checkpoint
+from ppl_bss.jobs import job
+from ppl_bss.jobs.checkpoint import load_checkpoint, save_checkpoint
 
 CHECKPOINT = Path("out/.unfinished/checkpoint.npz")
 

@@ -10,8 +10,8 @@ import soundfile
 from ppl_bss.cli import run
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
 from ppl_bss.io import open_recording, write_audio
+from ppl_bss.jobs.folder import OutputFolder
 from ppl_bss.separation import separate
-from ppl_bss.separation.jobs.folder import OutputFolder
 
 RATE = 8000
 GOOD_DB = 12

@@ -4,28 +4,36 @@ import numpy as np
 import pytest
 
 from ppl_bss import models
+from ppl_bss.dsp.permutation import align_permutations
+from ppl_bss.dsp.spectra import power, spatial_covariance
+from ppl_bss.dsp.stft import istft, istft_variance, padded, stft
+from ppl_bss.dsp.wpe import dereverberate
 from ppl_bss.separation import Options
-from ppl_bss.separation.acquisition.spectra import power
-from ppl_bss.separation.room import acquisition, choice, filterbank, gaps, ordering
+from ppl_bss.separation.methods.room import frames, suitability
 from tests.room.scenes import RATE, scene
+from tests.separation.conftest import request_for
 
 
+@pytest.mark.parametrize("overlap", [2, 4])
 @pytest.mark.parametrize("rate", [None, 100, 8000, 22050, 44100])
-def test_synthesis_inverts_analysis_and_keeps_a_variance(rate):
-    hop = filterbank.hop_length(rate, 0.016)
+def test_synthesis_inverts_analysis_and_keeps_a_variance(rate, overlap):
+    hop = frames.hop_length(rate, 0.016)
     signal = np.random.default_rng(0).normal(size=(20 * hop, 2))
-    spectra = gaps.hear(filterbank.padded(signal, hop), hop).spectra
-    mean, variance = filterbank.synthesise(spectra, np.full(spectra.shape, 3.0))[:, 3 * hop : 23 * hop]
+    spectra, own = (
+        stft(padded(signal, hop, overlap), hop, overlap),
+        slice((overlap - 1) * hop, (overlap + 19) * hop),
+    )
+    mean, variance = istft(spectra, overlap)[own], istft_variance(np.full(spectra.shape, 3.0), overlap)[own]
     np.testing.assert_allclose(mean, signal, atol=1e-5)
     np.testing.assert_allclose(variance, 3.0, rtol=1e-5)
 
 
 def test_a_lost_sensor_is_filled_from_the_others_with_an_honest_variance():
     signal = np.random.default_rng(0).normal(size=(8000, 2)) @ [[1.0, 0.9], [0.0, 0.3]]
-    whole = gaps.hear(signal, 16)
-    covariance = acquisition.covariance_of(whole.spectra, whole.trust())
+    whole = frames.hear(signal, 16)
+    covariance = spatial_covariance(whole.spectra, whole.frame_weights())
     signal[2000:6000, 1] = np.nan
-    outputs, variance = gaps.demix(gaps.hear(signal, 16), np.eye(2, dtype=np.complex64), covariance)
+    outputs, variance = frames.demix(frames.hear(signal, 16), np.eye(2, dtype=np.complex64), covariance)
     error = power(outputs - whole.spectra)[..., 130:365].mean((0, 2))
     np.testing.assert_allclose(error, [0, 0.09], atol=0.01)
     np.testing.assert_allclose(variance[..., 130:365].mean((0, 2)), error, atol=0.01)
@@ -38,7 +46,7 @@ def test_direction_orders_ranges_of_bands_whose_activity_is_unrelated(seed):
     activity = np.repeat(rng.gamma(0.5, size=(4, 2, 512)), 32, 0) * rng.gamma(2, size=(128, 2, 512))
     steering = np.exp(-1j * np.pi * np.arange(128)[:, None, None] / 127 * np.array([[0, 0], [9, -6]]))
     shuffle = rng.permuted(np.tile([0, 1], (128, 1)), axis=1)
-    order = ordering.order_bands(
+    order = align_permutations(
         np.take_along_axis(activity, shuffle[..., None], 1), np.take_along_axis(steering, shuffle[:, None], 2)
     )
     first = np.take_along_axis(shuffle, order, 1)[:, 0]
@@ -50,28 +58,22 @@ def test_direction_orders_ranges_of_bands_whose_activity_is_unrelated(seed):
 def test_only_a_reverberant_recording_gets_the_room_model(shape, seed):
     options = Options(shape[0], RATE)
     for tail, expected in ((0.0, False), (0.7, True)):
-        use_room, reason = choice.choose(1e-7 * scene(*shape, tail=tail, seed=seed)[0], options)
-        assert use_room == expected, reason
-        assert "dB" in reason
+        offer = suitability.offer(request_for(1e-7 * scene(*shape, tail=tail, seed=seed)[0], options))
+        assert (offer is not None) == expected
 
 
 @pytest.mark.parametrize(
-    ("length", "options", "word"),
-    [
-        (None, Options(2), "not audio"),
-        (None, Options(2, 250), "not audio"),
-        (None, Options(3, RATE), "more sources"),
-        (RATE // 2, Options(2, RATE), "too little"),
-    ],
+    ("length", "options"),
+    [(None, Options(2)), (None, Options(2, 250)), (None, Options(3, RATE)), (RATE // 2, Options(2, RATE))],
 )
-def test_what_the_room_model_cannot_take_stays_in_the_time_domain(length, options, word):
-    use_room, reason = choice.choose(scene(2, 2)[0][:length], options)
-    assert not use_room
-    assert word in reason
+def test_what_the_room_model_cannot_take_stays_in_the_time_domain(length, options):
+    assert suitability.offer(request_for(scene(2, 2)[0][:length], options)) is None
 
 
 @pytest.mark.parametrize("talkers", [1, 2])
 def test_talkers_are_counted(talkers):
-    heard = gaps.hear(scene(talkers, 3, tail=0.4)[0], 64)
-    early = acquisition.dereverberate(heard, models.load("room", num_sensors=3, taps=8))
-    assert choice.count_talkers(early) == talkers
+    heard = frames.hear(scene(talkers, 3, tail=0.4)[0], 64)
+    early = dereverberate(
+        heard.spectra, models.load("room", num_sensors=3, taps=8).late_regressors(), heard.frame_weights()
+    )
+    assert suitability.count_talkers(early) == talkers

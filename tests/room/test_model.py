@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from ppl_bss import models
+from ppl_bss.dsp.wpe import fit, predict
 from ppl_bss.inference import SMC
-from ppl_bss.separation.room.bands import BandFilters, source_moments
-from ppl_bss.separation.room.prediction import fit, predict
-from ppl_bss.separation.room.variances import Variances
+from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_moments
 
 BANDS, FRAMES = 3, 20
 
@@ -24,7 +23,6 @@ def test_taps_smoothed_sources_and_evidence_are_exact(backend):
     (frames, given), (lags, columns, prior_var) = problem(model, 0), model.regressors()
     absent = np.arange(FRAMES) == 7
     filters = BandFilters(model, BANDS, 1, 0, backend)
-    filters.begin()
     learned = filters.learn(frames, absent, given)
     past = np.zeros((*frames.shape[:2], model.memory), complex)
     smoothed, _ = source_moments(filters.smooth(0, past, frames, absent, given))

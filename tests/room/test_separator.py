@@ -7,7 +7,7 @@ import pytest
 
 from ppl_bss._errors import InputError
 from ppl_bss.separation import Estimate, Options, restore, separate, start
-from ppl_bss.separation.room import separator, setup
+from ppl_bss.separation.methods.room import initialise, separator
 from tests.room.scenes import RATE, scene, score
 
 SMALL = {"rate": RATE, "taps": 7}
@@ -38,7 +38,7 @@ def test_asking_for_two_talkers_where_there_is_one_is_warned_of():
 def test_outputs_that_rise_and_fall_together_are_warned_of():
     rng = np.random.default_rng(0)
     loudness = rng.gamma(1, size=(2, 200))[[0, 1, 0]]
-    (warning,) = setup._doubts(loudness * rng.normal(size=(30, 3, 200)))
+    (warning,) = initialise._output_warnings(loudness * rng.normal(size=(30, 3, 200)))
     assert "Sources 1 and 3" in warning
 
 
@@ -79,8 +79,8 @@ def test_block_sizes_and_a_restart_change_nothing(passes, monkeypatch):
     np.testing.assert_array_equal(joined.sources, whole.sources)
     np.testing.assert_array_equal(joined.dry_sd, whole.dry_sd)
 
-    opening["inner"]["version"] += 1
-    with pytest.raises(ValueError, match="format version"):
+    opening["version"] += 1
+    with pytest.raises(ValueError, match="has version"):
         restore(opening)
 
 

@@ -3,6 +3,13 @@ import pytest
 from scipy.signal import lfilter
 
 from ppl_bss.models.synthetic_speech import synthetic_speech
+from ppl_bss.separation import recipe
+from ppl_bss.separation.method import Request
+from ppl_bss.separation.types import no_progress
+
+
+def request_for(excerpt, options):
+    return Request(excerpt, options, recipe.load(options.inference), None, 0, len(excerpt), no_progress, None)
 
 
 def mix_talkers(samples, sources=2, sensors=3, taps=4, snr_db=20, seed=0, blend=None):

@@ -6,8 +6,8 @@ import pytest
 from ppl_bss._errors import InputError
 from ppl_bss.io.recording import BLOCK
 from ppl_bss.models.synthetic_speech import synthetic_speech
-from ppl_bss.separation.conditioning import condition
-from ppl_bss.separation.limits import check_limits
+from ppl_bss.separation.preprocess.conditioning import condition
+from ppl_bss.separation.preprocess.limits import check_limits
 
 
 @pytest.fixture(scope="module")

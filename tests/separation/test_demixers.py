@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, performance_index
 from ppl_bss.models.synthetic_speech import synthetic_speech
-from ppl_bss.separation.demixers import separator as demixers_separator
-from ppl_bss.separation.demixers.demixer import METHODS, Demixer, DemixerSpec
+from ppl_bss.separation import restore, start
+from ppl_bss.separation.demixers.demixer import METHODS, Demixer
 from ppl_bss.separation.types import Estimate, Options
 
 SPEECH = synthetic_speech(40_000, 4, seed=3)
@@ -91,10 +93,10 @@ def test_one_signal_on_two_channels_stays_bounded(method, gains):
 def test_the_separator_returns_images_at_the_reference_sensor(method):
     mixing = np.array([[0.1, 1], [-2, 0.7], [1, 1]])
     y = SPEECH[:20_000, :2] @ mixing.T
-    separator = demixers_separator.start(y, Options(num_sources=2, reference=1), DemixerSpec(method=method))
+    separator = start(y, Options(num_sources=2, reference=1, inference=method))
     first = separator.feed(y[:777])
-    separator = demixers_separator.restore(separator.state_dict())
-    estimate = Estimate.join([first, separator.feed(y[777:]), separator.flush()])
+    separator = restore(separator.state_dict())
+    estimate = Estimate.join([first, separator.feed(y[777:])])
     images = SPEECH[:20_000, :2] * mixing[1]
     order = assigned_si_sdr(estimate.sources, images)[1]
     assert ((estimate.sources[:, order] - images).std(0) < 0.05 * images.std(0)).all()
@@ -111,9 +113,13 @@ def test_the_separator_returns_images_at_the_reference_sensor(method):
         (MIXTURE, Options(num_sources=1), "at least 2 sources"),
         (MIXTURE, Options(num_sources=2, taps=8), "drop taps"),
         (MIXTURE[:, [0, 0]], Options(num_sources=2), "fewer than 2 independent"),
-        (MIXTURE * np.nan, Options(num_sources=2), "fewer than 2 independent"),
+        (
+            np.where(np.indices(MIXTURE.shape).sum(0) % 2, MIXTURE, np.nan),
+            Options(2),
+            "fewer than 2 independent",
+        ),
     ],
 )
 def test_what_a_demixer_cannot_do_is_refused(y, options, message):
     with pytest.raises(ValueError, match=message):
-        demixers_separator.start(y, options, DemixerSpec())
+        start(y, replace(options, inference="ekf"))

@@ -7,14 +7,16 @@ from scipy.stats import multivariate_normal
 
 from ppl_bss import models
 from ppl_bss._alignment import agreement_db, align_filters
-from ppl_bss.separation.acquisition import filters, gaps, variances
-from ppl_bss.separation.acquisition.permutations import align_bins
-from ppl_bss.separation.acquisition.spectra import analyse, power
-from ppl_bss.separation.acquisition.whittle import REDUNDANCY, Frames, infer_sources
-from ppl_bss.separation.autoregression import levinson
-from ppl_bss.separation.declared import banded, ridges, variational
-from ppl_bss.separation.declared.chains import Chains
-from ppl_bss.separation.declared.priors import Parts
+from ppl_bss.dsp import banded, gaps
+from ppl_bss.dsp.lpc import levinson
+from ppl_bss.dsp.permutation import align_permutations
+from ppl_bss.dsp.spectra import power
+from ppl_bss.dsp.stft import stft
+from ppl_bss.separation.identification import filters, variances
+from ppl_bss.separation.identification.whittle import REDUNDANCY, Frames, infer_sources
+from ppl_bss.separation.methods.variational import bound, laplace
+from ppl_bss.separation.methods.variational.gauss_markov import GaussMarkovPrior
+from ppl_bss.separation.methods.variational.priors import ModelPriors
 
 SPACING = 8
 
@@ -37,7 +39,8 @@ def dense_covariances(frames, channel, variance):
     )
     steering /= np.linalg.norm(steering, axis=2, keepdims=True)
     noise = 1 / (
-        frames.precision * (np.ones((len(frames.spectra), 1, 1)) if frames.trust is None else frames.trust)
+        frames.precision
+        * (np.ones((len(frames.spectra), 1, 1)) if frames.weights is None else frames.weights)
     )
     signal = (steering * variance.transpose(1, 2, 0)[:, :, None]) @ steering.conj().mT
     return signal + noise.transpose(1, 2, 0)[..., None] * np.eye(len(noise)), noise
@@ -92,7 +95,7 @@ def test_reestimating_variances_raises_the_score(talkers):
 
 
 def test_white_noise_keeps_its_variance_in_the_spectra():
-    spectra = analyse(3 * np.random.default_rng(0).normal(size=(40_000, 1)), 64)
+    spectra = stft(3 * np.random.default_rng(0).normal(size=(40_000, 1)), 32, 2)
     assert power(spectra[..., 1:-1]).mean() == pytest.approx(9, rel=0.03)
 
 
@@ -102,8 +105,8 @@ def test_time_domain_likelihood_is_the_gaussian_density():
     y = rng.normal(size=(steps, 2))
     y[4, 1] = np.nan
     a, h = 0.4 * rng.normal(size=(1, steps, order)), rng.normal(size=(2, steps, taps))
-    paths = variational.Paths(a, h, rng.uniform(0.5, 2, (1, steps)), np.array([0.2, 0.5]))
-    found = variational._Sources(variational.Problem(y, None, None, 1, False, False), paths)
+    paths = bound.VariationalFit(a, h, rng.uniform(0.5, 2, (1, steps)), np.array([0.2, 0.5]))
+    found = bound._Sources(bound.Problem(y, None, None, 1, False, False), paths)
 
     whitener, mixing = np.eye(steps + span - 1), np.zeros((steps, 2, steps + span - 1))
     for step, now in enumerate(range(span - 1, steps + span - 1)):
@@ -123,7 +126,7 @@ def test_time_domain_likelihood_is_the_gaussian_density():
 
 def test_chain_posterior_is_the_dense_inverse():
     rng = np.random.default_rng(0)
-    chains = Chains(*rng.uniform(0.3, 0.9, (5, 1, 2)))
+    chains = GaussMarkovPrior(*rng.uniform(0.3, 0.9, (5, 1, 2)))
     roots = rng.normal(size=(1, 4, 2, 2))
     information = roots @ roots.mT
     precision = differences(lambda path: chains.cost(path)[1].ravel(), np.zeros((1, 4, 2)))
@@ -137,26 +140,28 @@ def test_mackays_rule_finds_a_walks_drift(true_drift):
     rng, drift, knots = np.random.default_rng(0), 1e-2, 4000
     seen = np.cumsum(rng.normal(size=knots) * true_drift**0.5) + rng.normal(size=knots) * 0.1
     for _ in range(15):
-        chains = Chains(*np.array([0, 1, 0, 1, drift]).reshape(5, 1, 1))
-        belief = chains.posterior(np.full((1, knots, 1, 1), 100.0))
-        mean = banded.solve_upper(belief.factor, banded.solve_lower(belief.factor, 100 * seen))
-        drift *= chains.excess(mean.reshape(1, -1, 1), belief)
+        chains = GaussMarkovPrior(*np.array([0, 1, 0, 1, drift]).reshape(5, 1, 1))
+        posterior = chains.posterior(np.full((1, knots, 1, 1), 100.0))
+        mean = banded.solve(posterior.factor, banded.solve(posterior.factor, 100 * seen, transposed=True))
+        drift *= chains.drift_factor(mean.reshape(1, -1, 1), posterior)
     assert drift == pytest.approx(true_drift, rel=0.2)  # three standard errors of the smaller one
 
 
 def test_the_spread_along_ridges_is_that_of_the_dense_hessian(monkeypatch):
     model = models.load("daly-mimo", taps=2, order=2)
-    truth, parts = model.simulate(48, seed=0), Parts.of(model)
+    truth, parts = model.simulate(48, seed=0), ModelPriors.of(model)
     problem = parts.problem(truth["y"].numpy(), hold=24)
-    paths = variational.climb(problem, parts.paths(problem, truth["h0"].numpy().reshape(4, -1), None), 8, 60)
-    landscape = variational.Landscape(problem, paths, spread=False)
-    origin = np.zeros(landscape.size)
-    curvatures, axes = np.linalg.eigh(differences(lambda x: landscape.at(x)[1], origin))
-    slopes = differences(lambda x: variational.heard(problem, landscape.at(x)[0], 0), origin)
+    paths = bound.maximise_bound(
+        problem, parts.paths(problem, truth["h0"].numpy().reshape(4, -1), None), 8, 60
+    )
+    whitened = bound.WhitenedBound(problem, paths, spread=False)
+    origin = np.zeros(whitened.size)
+    curvatures, axes = np.linalg.eigh(differences(lambda x: whitened.at(x)[1], origin))
+    slopes = differences(lambda x: bound.source_images(problem, whitened.at(x)[0], 0), origin)
     along = np.tensordot(axes, slopes, (0, 0))
     expected = np.tensordot(1 / np.abs(curvatures), along**2, 1).mean(0)
-    monkeypatch.setattr(ridges, "_DRAWS", 200)
-    found = np.mean(ridges.image_spread(problem, paths, 0, np.random.default_rng(0)) ** 2, 0)
+    monkeypatch.setattr(laplace, "_DRAWS", 200)
+    found = np.mean(laplace.image_spread(problem, paths, 0, np.random.default_rng(0)) ** 2, 0)
     np.testing.assert_allclose(found, expected, rtol=3 * np.sqrt(2 / 200))
 
 
@@ -185,7 +190,7 @@ def test_shuffled_bins_are_put_back_in_order(sources):
     rng = np.random.default_rng(sources)
     heard = np.exp(2 * rng.normal(size=(sources, 120))) * rng.exponential(size=(65, sources, 120))
     shuffle = np.array([rng.permutation(sources) for _ in heard])
-    order = align_bins(np.take_along_axis(heard, shuffle[..., None], 1))
+    order = align_permutations(np.take_along_axis(heard, shuffle[..., None], 1))
     assert len(np.unique(np.take_along_axis(shuffle, order, 1), axis=0)) == 1
 
 

@@ -10,7 +10,7 @@ from scipy.signal import lfilter, resample_poly
 from ppl_bss import models, separate
 from ppl_bss._errors import FAILED
 from ppl_bss.diagnostics.metrics import aligned_mse_db, assigned_si_sdr
-from ppl_bss.separation.acquisition import acquire
+from ppl_bss.separation.identification.identify import identify
 
 QUICK = {"acquisition": {"starts": 2}}
 
@@ -123,7 +123,7 @@ def test_a_late_echo_gets_long_filters(talkers):
     mixture, images, _ = talkers(12000, sensors=2, taps=2, snr_db=60)
     echo = np.pad(images[:, 1:], ((27, 0), (0, 0)))[:12000] * [0, 0.6]
     noisy = mixture + echo + 0.05 * np.random.default_rng(0).normal(size=echo.shape)
-    found = [acquire(noisy, 2, 256, starts=2, most_taps=most).tracker.path.shape[-1] for most in (32, 12)]
+    found = [identify(noisy, 2, 256, starts=2, most_taps=most).tracker.path.shape[-1] for most in (32, 12)]
     assert found[0] > 27 and found[1] <= 12
 
 

@@ -9,7 +9,8 @@ from scipy.signal import resample_poly
 
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, si_sdr
-from ppl_bss.separation import Estimate, Options, restore, speech, start
+from ppl_bss.separation import Estimate, Options, restore, start
+from ppl_bss.separation.methods.convolutive import separator as speech
 
 QUICK = {"acquisition": {"starts": 2}, "passes": 1, "predictions": False}
 
@@ -116,8 +117,8 @@ def test_misuse_is_refused(talkers):
     separator = start(mixture, Options(1, 8000, inference=QUICK))
     with pytest.raises(ValueError, match=r"shape \(samples, 2\)"):
         separator.feed(mixture.T)
-    with pytest.raises(ValueError, match="version 2"):
-        restore(separator.state_dict() | {"version": 2})
+    with pytest.raises(ValueError, match="version 3"):
+        restore(separator.state_dict() | {"version": 3})
     assert len(separator.flush()) == 0
     with pytest.raises(RuntimeError, match="has ended"):
         separator.feed(mixture)

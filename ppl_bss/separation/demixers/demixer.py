@@ -133,12 +133,15 @@ class Demixer:
         arrays = {"pivots": self._pivots, "gains": self._gains, **self._arrays}
         return {"spec": self.spec.model_dump(), **{key: array.copy() for key, array in arrays.items()}}
 
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._pivots, self._gains = np.array(state["pivots"]), np.array(state["gains"])
+        for key, array in self._arrays.items():
+            array[...] = state[key]
+
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Demixer":
         demixer = cls(len(state["demixing"]), **state["spec"])
-        demixer._pivots, demixer._gains = np.array(state["pivots"]), np.array(state["gains"])
-        for key, array in demixer._arrays.items():
-            array[...] = state[key]
+        demixer.load_state_dict(state)
         return demixer
 
 

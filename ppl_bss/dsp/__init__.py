@@ -1,0 +1,1 @@
+"""Plain functions on arrays. Signals are (samples, channels), and spectra (bins, channels, frames)."""

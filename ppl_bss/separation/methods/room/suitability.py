@@ -1,0 +1,88 @@
+"""Whether a recording needs the room model, and how many talkers it holds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ppl_bss.dsp.iva import auxiva, steering_vectors
+from ppl_bss.dsp.permutation import align_permutations
+from ppl_bss.dsp.spectra import TINY, local_variance, power, smooth
+from ppl_bss.dsp.stft import padded
+from ppl_bss.dsp.wpe import Regressors, fit
+from ppl_bss.io.recording import AUDIO_RATE
+from ppl_bss.models.room import RoomModel
+from ppl_bss.separation.method import Request, Suitability
+from ppl_bss.separation.methods.room.frames import OVERLAP, hear, hop_length
+
+REVERBERANT_DB = 0.1
+"""Speech through short filters has next to no `late_gain`, and ordinary rooms give 0.4 dB and more."""
+
+_SHORTEST_SECONDS = 1.0
+_HOP_SECONDS = 0.008
+_LAGS = np.array([4, 5, 6, 8, 10, 12])
+_BANDS = slice(8, 120, 3)  # 250 Hz to 3.7 kHz: above hum, and where any speech has energy
+_FOLD_FRAMES = 32
+_MOST_SENSORS = 4
+
+
+def claim(request: Request) -> int:
+    return 2 * isinstance(request.model, RoomModel)
+
+
+def offer(request: Request) -> Suitability | None:
+    (samples, sensors), options = request.excerpt.shape, request.options
+    rate = options.rate or 0
+    if rate < AUDIO_RATE or (options.num_sources or 1) > sensors or samples < _SHORTEST_SECONDS * rate:
+        return None
+    gain = late_gain(request.excerpt, rate)
+    evidence = f"sound from 32 to 96 ms earlier predicts {gain:.2f} dB of held-out frames"
+    reason = f"{evidence}, and {REVERBERANT_DB} dB or more means late reverberation"
+    return Suitability("room", 2, reason) if gain >= REVERBERANT_DB else None
+
+
+def late_gain(excerpt: np.ndarray, rate: float | None) -> float:
+    """The mean fall, in dB, of the local power of frames when what much earlier frames predict is removed.
+
+    Taps fitted to alternate quarter seconds are tried on the others, so that overfitting gains nothing.
+    """
+    hop = hop_length(rate, _HOP_SECONDS)
+    signal = excerpt[:, :_MOST_SENSORS] / np.sqrt(np.nanmean(excerpt**2) + TINY)
+    heard = hear(padded(signal, hop, OVERLAP), hop)
+    spectra = heard.spectra[_BANDS]
+    if not spectra.size:
+        return 0.0
+    cell_power, frame_weights = power(spectra).mean(1), heard.frame_weights()
+    before = local_variance(cell_power)
+    fold = np.arange(len(frame_weights)) // _FOLD_FRAMES % 2 == 0
+    lags, columns = np.meshgrid(_LAGS, range(spectra.shape[1]))
+    regressors = Regressors(lags.ravel(), columns.reshape(1, -1), np.full(lags.size, 0.03))
+    first, second = (
+        fit(spectra, spectra, regressors, frame_weights * own / before)[1] for own in (fold, ~fold)
+    )
+    late = spectra - np.where(fold, second, first)
+    mean_power = cell_power.mean(-1, keepdims=True)
+    # Taps from little data do best when shrunk.
+    after = [local_variance(power(spectra - share * late).mean(1), mean_power) for share in (0.25, 0.5, 1.0)]
+    return max(
+        0.0,
+        *(float(np.average(10 * np.log10(before / left).mean(0), weights=frame_weights)) for left in after),
+    )
+
+
+def count_talkers(early: np.ndarray) -> int:
+    """Separates `early` (bands, sensors, frames) as far as it can, and counts the outputs like a new talker.
+
+    Such an output is nearly as loud as the loudest. Or it rises and falls as speech does, but not together
+    with a louder one, as what is left of that talker's reverberation would.
+    """
+    early = early[4:260:2] if len(early) > 260 else early
+    demixing = auxiva(early, min(early.shape[1], _MOST_SENSORS), iterations=30)
+    cell_power = power(steering_vectors(early, demixing)).mean(1)[..., None] * power(demixing @ early)
+    frame_power = np.take_along_axis(cell_power, align_permutations(smooth(cell_power))[..., None], 1).sum(0)
+    loudest, *others = sorted(np.sqrt(smooth(frame_power) + TINY), key=lambda envelope: -envelope @ envelope)
+    talkers = [loudest]
+    for envelope in others:
+        share, lively = envelope @ envelope / (loudest @ loudest), envelope.std() > 0.4 * envelope.mean()
+        if share > 0.3 or (share > 0.03 and lively and np.corrcoef(envelope, talkers)[0, 1:].max() < 0.4):
+            talkers.append(envelope)
+    return len(talkers)

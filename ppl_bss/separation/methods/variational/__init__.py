@@ -1,0 +1,6 @@
+"""Separation under a model's own priors, stated or learned, from a variational start in the time domain."""
+
+from ppl_bss.separation.method import Method
+from ppl_bss.separation.methods.variational import initialise, separator, suitability
+
+METHOD = Method(suitability.claim, suitability.offer, initialise.initialise, separator.VariationalSeparator)
