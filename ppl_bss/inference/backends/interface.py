@@ -19,6 +19,7 @@ class Inputs(NamedTuple):
     resampling: Tensor  # (steps, filters, uniforms)
     snapshot_at: NDArray[np.bool_]  # (steps,)
     pick_offsets: Tensor  # (snapshots, filters)
+    lineage_rows: NDArray[np.int64]  # to record for every particle, with its parent; none by default
 
 
 class Record(NamedTuple):
@@ -33,11 +34,14 @@ class Record(NamedTuple):
     picks: Tensor  # (snapshots, filters, picks)
     extent: Tensor  # (steps, filters): the largest watched value of the heaviest particle, without its sign
     acceptance: Tensor  # (steps, filters, moves), NaN where a move did not run
+    # (steps, filters, 1 + lineage rows, particles), as each step ends: a particle's parent, then those rows.
+    lineage: Tensor
 
 
 def empty_record(readout: Readout, settings: Settings, inputs: Inputs) -> Record:
     like, (steps, filters, _) = inputs.data, inputs.data.shape
     picks = (len(inputs.pick_offsets), filters, settings.picks)
+    lineage = len(inputs.lineage_rows) + bool(len(inputs.lineage_rows))
     return Record(
         log_evidence=like.new_zeros(steps, filters),
         ess=like.new_zeros(steps, filters),
@@ -48,6 +52,7 @@ def empty_record(readout: Readout, settings: Settings, inputs: Inputs) -> Record
         picks=like.new_empty(picks, dtype=torch.int64),
         extent=like.new_zeros(steps, filters),
         acceptance=like.new_full((steps, filters, len(settings.moves)), torch.nan),
+        lineage=like.new_empty(steps, filters, lineage, settings.num_particles),
     )
 
 

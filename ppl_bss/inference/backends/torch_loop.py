@@ -65,11 +65,12 @@ def shared_out(log_weights: Tensor, increments: Tensor, first: Tensor, share: fl
 
 def resample(
     values: Tensor, log_weights: Tensor, weights: Tensor, due: Tensor, scheme: str, uniforms: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     counts = torch.where(due[:, None], resampling.offspring(scheme, weights, uniforms), 1)
-    values = values.gather(2, resampling.ancestors(counts).expand(len(values), -1, -1))
+    parents = resampling.ancestors(counts)
+    values = values.gather(2, parents.expand(len(values), -1, -1))
     log_weights = torch.where(due[:, None], -math.log(weights.shape[-1]), log_weights)
-    return values, log_weights, (counts > 0).sum(-1) * due
+    return values, log_weights, (counts > 0).sum(-1) * due, parents
 
 
 def advance(
@@ -86,6 +87,8 @@ def advance(
     noise, *move_noises = inputs.noise.tensor_split(plan.noise_edges[1:-1], 1)
     watched = torch.tensor([*plan.watched_rows], dtype=torch.int64, device=values.device)
     summariser = Summariser.of(readout, values.device)
+    lineage_rows = torch.from_numpy(inputs.lineage_rows).to(values.device)
+    themselves = torch.arange(settings.num_particles, device=values.device)
     record, slots = empty_record(readout, settings, inputs), itertools.count()
     for step in range(len(inputs.data)):
         outputs = evaluate(values, inputs.data[step].T[..., None], noise[step])
@@ -104,14 +107,17 @@ def advance(
             slot = next(slots)
             snapshot = summariser.snapshot(values, weights, inputs.pick_offsets[slot], settings.picks)
             record.snapshots[slot], record.picks[slot] = snapshot
-        due = record.ess[step] < settings.resample_below
+        due, parents = record.ess[step] < settings.resample_below, themselves
         if settings.resample_below and (due.device.type != "cpu" or due.any()):
             outcome = resample(
                 values, log_weights, weights, due, settings.resampling, inputs.resampling[step]
             )
-            values, log_weights, record.survivors[step] = outcome
+            values, log_weights, record.survivors[step], parents = outcome
             for index, move in enumerate(moves):
                 outputs = move(values, due[None, :, None], move_noises[index][step])
                 values = outputs[:-1]
                 record.acceptance[step, :, index] = torch.where(due, outputs[-1].mean(-1), math.nan)
+        if len(lineage_rows):
+            record.lineage[step, :, 0] = parents
+            record.lineage[step, :, 1:] = values[lineage_rows].transpose(0, 1)
     return Particles(plan.after, values, log_weights), record

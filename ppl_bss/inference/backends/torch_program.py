@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ppl_bss.inference.backends.counts import DRAWS
 from ppl_bss.inference.graph import ZERO, Node
 from ppl_bss.inference.planning.program import Program
 
@@ -25,6 +26,8 @@ def _kernels(op: str, call: Any, operands: Tensor, out: Tensor) -> list[Callable
     """What computes `out`, (nodes, lanes), from `operands`, (arity, nodes, lanes), which it may overwrite."""
     if op == "call":
         return [lambda: out.copy_(call(operands[:, 0]))]
+    if op in DRAWS:
+        return [lambda: out.copy_(DRAWS[op](*operands))]
     if op == "where":
         condition, chosen, otherwise = operands
         return [lambda: torch.where(condition != 0, chosen, otherwise, out=out)]

@@ -110,12 +110,32 @@ class Estimates:
         """The one-step predictions of a run with `predictions=True`, pooled over chains."""
         if not self.settings.predictions:
             raise ValueError("One-step predictions are kept only by SMC(..., predictions=True).")
+        if ("forecast", site) not in self._moments and self.origin.fate(site) == "observed":
+            raise KeyError(
+                f"Site {site!r} has no one-step predictions. They need a model that can be traced, a "
+                "distribution that the fused back end can draw from, and the site in any moments=."
+            )
         centres, spreads = self._series("forecast", site), self._series("spread", site)
-        pit = (
-            self._arranged(self._series("pit", site).mean).mean(0) if ("pit", site) in self._moments else None
-        )
+        pit = self._transforms(site) if ("pit", site) in self._moments else None
         variance = self._variance(centres._replace(variance=centres.variance + spreads.mean), by_chain=False)
         return Forecast(self._arranged(centres.mean).mean(0), variance, pit)
+
+    def _transforms(self, site: str) -> Tensor:
+        """Each observation's probability transform, (steps, *shape).
+
+        Where that is its rank among the particles' draws, the rank is spread over its ties at random, which
+        makes it uniform for counts too (Czado, Gneiting and Held, Biometrics 65, 2009).
+        """
+        series = self._series("pit", site)
+        below = self._arranged(series.mean).mean(0)
+        if ("ties", site) not in self._moments:
+            return below
+        ties, size = self._arranged(self._series("ties", site).mean).mean(0), below[0].numel()
+        first, draws = int(series.steps[0]), self.settings.num_particles * self.settings.chains
+        bits = np.random.PCG64([self.seed, zlib.crc32(site.encode())]).advance(first * size)
+        uniforms = np.random.Generator(bits).random((series.steps[-1] + 1 - first, *below.shape[1:]))
+        spread = torch.from_numpy(uniforms[series.steps - first]).to(below)
+        return (draws * below + spread * (draws * ties + 1)) / (draws + 1)
 
     @property
     def log_evidence(self) -> float:

@@ -18,13 +18,13 @@ COMPLEX = "complex128"
 LIKELIHOOD = "log likelihood"
 """The kind and name of the entry that holds the density of a step's observations, given the particle."""
 
-FORECAST_KINDS = ("forecast", "spread", "pit")
+FORECAST_KINDS = ("forecast", "spread", "pit", "ties")
 """The kinds of entry that hold a one-step prediction."""
 
 
 class Key(NamedTuple):
     """`state` holds a key of the model's state, `site` a site as it was `age` steps ago, `init` a site of
-    `init`, and `forecast`, `spread` and `pit` a one-step prediction of a site."""
+    `init`, and `FORECAST_KINDS` a one-step prediction of a site."""
 
     kind: str
     name: Hashable

@@ -61,6 +61,6 @@ def transforms(posterior: Estimates, axes: Axes) -> tuple[Group, np.ndarray]:
                 ).ravel()
             steps, whole = series.steps[rows], count
         if count == whole:
-            values = posterior._arranged(series.mean[rows]).mean(0).cpu().numpy()
+            values = posterior._transforms(site)[rows].cpu().numpy()
             group[site] = axes.variable(site, ("step",), values)
     return group, steps

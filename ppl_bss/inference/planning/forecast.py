@@ -1,5 +1,6 @@
 """One-step predictions: each site's law given the earlier observations only."""
 
+import math
 from dataclasses import replace
 
 from ppl_bss.inference.core.layout import Key
@@ -26,6 +27,8 @@ def forecasts(replay: Replay) -> dict[Key, tuple[Site, list[Node]]]:
     """Each particle's predictive mean and variance of every site, and the transform of each observation."""
     graph, belief, found = replay.graph, replay.belief, {}
     for site in replay.trace.sites:
+        if site.predictive:
+            found |= _simulated(replay, site)
         if site.replicates or site.role == "deterministic" or (site.role == "observed" and not site.gaussian):
             continue
         values = replay.law(site)[0] if site.gaussian else replay.draw(site)[0]
@@ -49,3 +52,27 @@ def forecasts(replay: Replay) -> dict[Key, tuple[Site, list[Node]]]:
         elif site.gaussian:
             replay.draw(site)
     return found
+
+
+def _simulated(replay: Replay, site: Site) -> dict[Key, tuple[Site, list[Node]]]:
+    """An observation that is not Gaussian is placed among one draw from each particle: above it, or tied."""
+    assert site.predictive
+    graph, (shape, *parts) = replay.graph, site.predictive
+    values, draws, means, variances = map(replay.known, parts)  # type: ignore[arg-type]
+    rows = {"forecast": means, "spread": variances}
+    for kind, op in (("pit", "lt"), ("ties", "eq")):
+        rows[kind] = [
+            graph.where(
+                graph.apply("eq", value, value), graph.apply(op, draw, value), graph.constant(math.nan)
+            )
+            for value, draw in zip(values, draws, strict=True)
+        ]
+    # A draw that only PyTorch can make must not take the filter off the fused back end.
+    source = replay.trace.graph
+    calls = [
+        {node for node in source.ancestry(nodes) if source.ops[node] == "call"}
+        for nodes in (site.predictive.draw, [site.log_prob])
+    ]
+    if calls[0] - calls[1]:
+        return {}
+    return {Key(kind, site.name): (replace(site, shape=shape), nodes) for kind, nodes in rows.items()}

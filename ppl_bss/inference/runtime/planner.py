@@ -105,7 +105,13 @@ class Planner:
             trace = Trace(Graph(), phase)
             tracer = Tracer(Shadows(trace.graph, width))
             recorder, generators = (
-                Recorder(tracer, trace, self.settings.max_plate_nesting, self.settings.scores_priors),
+                Recorder(
+                    tracer,
+                    trace,
+                    self.settings.max_plate_nesting,
+                    self.settings.scores_priors,
+                    self.settings.predictions,
+                ),
                 global_generators(),
             )
             try:

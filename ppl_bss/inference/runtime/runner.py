@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -82,7 +83,9 @@ class Stretch:
         start: int | None,
         snapshot_at: NDArray[np.bool_],
         supplied: Tensor | None = None,
+        lineage_rows: Sequence[int] = (),
     ) -> None:
+        self.lineage_rows = np.array(lineage_rows, dtype=np.int64)
         self.plan, self.settings, self.streams = plan, settings, streams
         self.data, self.start, self.snapshot_at, self.supplied = data, start, snapshot_at, supplied
         self.readout = readout_of(plan, settings)
@@ -155,6 +158,7 @@ class Stretch:
             ).transpose(0, 1),
             snapshot_at=self.snapshot_at,
             pick_offsets=draw("picks", filters, (int(self.snapshot_at.sum()),)).T,
+            lineage_rows=self.lineage_rows,
         )
 
     def _death(
@@ -162,7 +166,7 @@ class Stretch:
     ) -> ParticlesDied:
         """Goes over the fatal step again, site by site."""
         if step:
-            earlier = Inputs(*(field[:step] for field in inputs[:4]), inputs.pick_offsets)  # type: ignore[arg-type,call-arg]
+            earlier = Inputs(*(field[:step] for field in inputs[:4]), *inputs[4:])  # type: ignore[arg-type,call-arg]
             particles, _ = self.backend(self.plan, self.readout, self.settings, particles, earlier)
         full, weights = self.plan.program, self.plan.site_weights
         # With the plan's own outputs in it, the program numbers its noise rows as the plan does.

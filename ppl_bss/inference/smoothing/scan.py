@@ -59,28 +59,43 @@ class Scan:
 
     @cached_property
     def _loop(self) -> Callable[[], None]:
-        program, noises = self._program, [(table, 0) for table in self._noises]
-        if program.calls and self._backend == "fused":
-            raise ValueError(
-                f"backend='fused' is not possible, because only PyTorch can run {', '.join(program.calls)}. "
-                "Use backend='auto'."
-            )
-        if self._backend != "torch" and not program.calls:
-            from ppl_bss.inference.smoothing.native import NativeLoop  # importing LLVM takes a moment
+        noises = [(table, 0) for table in self._noises]
+        return loop_of(
+            self._program, self._reads, noises, self._writes, self.steps, self._lanes, self._backend
+        )
 
-            return NativeLoop(program, self._reads, noises, self._writes, self.steps, self._lanes)
-        nothing = torch.empty(0, 1, self._lanes, dtype=torch.float64, device="cpu")
-        width = sum(table.width for table, _ in self._reads)
-        evaluate = TorchProgram(program, 0, width, self._lanes, nothing).bind()
 
-        def gathered(places: list[Place], step: int) -> torch.Tensor:
-            parts = [table.at(step + shift) for table, shift in places]
-            return torch.from_numpy(np.concatenate(parts))[:, None]
+def loop_of(
+    program: Program,
+    reads: Sequence[Place],
+    noises: Sequence[Place],
+    writes: Sequence[Place],
+    steps: range,
+    lanes: int,
+    backend: str,
+) -> Callable[[], None]:
+    """Runs `program` at each step. Its data are the tables in `reads`. Its last output is dropped."""
+    if program.calls and backend == "fused":
+        raise ValueError(
+            f"backend='fused' is not possible, because only PyTorch can run {', '.join(program.calls)}. "
+            "Use backend='auto'."
+        )
+    if backend != "torch" and not program.calls:
+        from ppl_bss.inference.smoothing.native import NativeLoop  # importing LLVM takes a moment
 
-        def loop() -> None:
-            for step in self.steps:
-                outputs = evaluate(nothing, gathered(self._reads, step), gathered(noises, step)).numpy()[:, 0]
-                for table, shift in self._writes:
-                    table.at(step + shift)[:], outputs = outputs[: table.width], outputs[table.width :]
+        return NativeLoop(program, reads, noises, writes, steps, lanes)
+    nothing = torch.empty(0, 1, lanes, dtype=torch.float64, device="cpu")
+    width = sum(table.width for table, _ in reads)
+    evaluate = TorchProgram(program, 0, width, lanes, nothing).bind()
 
-        return loop
+    def gathered(places: Sequence[Place], step: int) -> torch.Tensor:
+        parts = [table.at(step + shift) for table, shift in places]
+        return torch.from_numpy(np.concatenate([np.empty((0, lanes)), *parts]))[:, None]
+
+    def loop() -> None:
+        for step in steps:
+            outputs = evaluate(nothing, gathered(reads, step), gathered(noises, step)).numpy()[:, 0]
+            for table, shift in writes:
+                table.at(step + shift)[:], outputs = outputs[: table.width], outputs[table.width :]
+
+    return loop

@@ -22,6 +22,7 @@ from ppl_bss.inference.tracing import densities
 from ppl_bss.inference.tracing.complex_sites import RealPairs, site_dtype, stored_form
 from ppl_bss.inference.tracing.densities import Law
 from ppl_bss.inference.tracing.modes import EscapeWatch, Tracer, Unified
+from ppl_bss.inference.tracing.predictive import record_predictive
 from ppl_bss.inference.tracing.shadow import Codes
 from ppl_bss.inference.tracing.trace import GaussianTerms, Site, StateValue, Trace, Untraceable
 
@@ -78,9 +79,11 @@ def dtype_name(tensor: Tensor) -> str:
 
 
 class Recorder(Messenger):
-    def __init__(self, tracer: Tracer, trace: Trace, max_plate_nesting: int, scores_priors: bool) -> None:
+    def __init__(
+        self, tracer: Tracer, trace: Trace, max_plate_nesting: int, scores_priors: bool, predicts: bool
+    ) -> None:
         super().__init__()
-        self.scores_priors = scores_priors
+        self.scores_priors, self.predicts = scores_priors, predicts
         self.tracer, self.shadows, self.trace = tracer, tracer.shadows, trace
         self.graph: Graph = trace.graph
         self.width = self.shadows.width
@@ -176,6 +179,10 @@ class Recorder(Messenger):
             (density,) = self._nodes(
                 densities.log_prob(law, value, self.width, missing_allowed=missing_allowed)
             )
+            if self.predicts and missing_allowed:
+                blank = replace(
+                    blank, predictive=record_predictive(self.tracer, message, law, self.max_plate_nesting)
+                )
             return replace(blank, role="observed", log_prob=density)
         present = value == value if missing_allowed else torch.ones((), dtype=torch.bool)
         if law.mask is not None:

@@ -11,6 +11,12 @@ from torch import Tensor
 from ppl_bss.inference.tracing.shadow import Shadows, to_numpy
 from ppl_bss.inference.tracing.trace import Untraceable
 
+# Above this variance a count is drawn from a skewed normal, whose distribution function errs by about 1e-6.
+_LARGEST_SEARCHED_VARIANCE = 1e4
+# Each try of a gamma draw fails less than once in 20, so all of these fail less than once in 6e7.
+_GAMMA_TRIES = 6
+_TINY = 1e-30
+
 
 def noise(shadows: Shadows, kind: str, shape: Sequence[int], concentration: Tensor | None = None) -> Tensor:
     """Standard draws. A sample's particle dimension is its first, however the sampler flattens it."""
@@ -47,19 +53,49 @@ def _multinomial(shadows: Shadows, probs: Tensor, count: int, replacement: bool 
     return (cumulative[..., :-1] <= position).sum(-1, True)
 
 
-def _gamma(shadows: Shadows, concentration: Tensor) -> Tensor | None:
+def _count(shadows: Shadows, op: str, parameters: list[Tensor], mean: Tensor, variance: Tensor) -> Tensor:
+    """A draw by the back ends' `op`, or for a wide law by its Cornish-Fisher expansion."""
+    wide, normal = variance > _LARGEST_SEARCHED_VARIANCE, noise(shadows, "normal", mean.shape)
+    skew = (2 * variance / mean - 1) * (normal * normal - 1) / 6
+    expanded = (mean + variance.sqrt() * normal + skew + 0.5).floor()
+    last = torch.where(wide, _TINY, parameters[-1].clamp(min=_TINY))
+    operands = map(shadows.read, (noise(shadows, "uniform", mean.shape), *parameters[:-1], last))
+    codes = shadows.map(lambda *nodes: shadows.graph.node(op, nodes), *operands)
+    return torch.where(wide, expanded, shadows.write(mean.floor(), codes))
+
+
+def _poisson(shadows: Shadows, rate: Tensor, generator: Any = None) -> Tensor:
+    return _count(shadows, "poisson_draw", [rate], rate, rate)
+
+
+def _binomial(shadows: Shadows, count: Tensor, chance: Tensor, generator: Any = None) -> Tensor:
+    count, rarer = count.floor(), torch.minimum(chance, 1 - chance)
+    drawn = _count(shadows, "binomial_draw", [count, rarer], count * rarer, count * rarer * (1 - rarer))
+    return torch.where(chance > 0.5, count - drawn, drawn)
+
+
+def _gamma_of_varying_shape(shadows: Shadows, concentration: Tensor) -> Tensor:
+    """Marsaglia and Tsang (ACM Trans. Math. Softw. 26, 2000), for a shape larger by one, then reduced."""
+    draw = centre = concentration + 2 / 3
+    spread = (9 * centre).rsqrt()
+    for _ in range(_GAMMA_TRIES):
+        normal, uniform = noise(shadows, "normal", centre.shape), _uniform(shadows, centre)
+        cube = (1 + spread * normal) ** 3
+        accepted = uniform.log() < normal * normal / 2 + centre * (1 - cube + cube.log())
+        draw = torch.where(accepted, centre * cube, draw)
+    return draw * ((1 - _uniform(shadows, centre)).log() / concentration).exp()
+
+
+def _gamma(shadows: Shadows, concentration: Tensor) -> Tensor:
     if not shadows.is_constant(concentration):
-        return None
+        return _gamma_of_varying_shape(shadows, concentration)
     shadows.nodes(shadows.read(concentration).reshape(shadows.width, -1))
     return noise(shadows, "gamma", concentration.shape, concentration)
 
 
-def _dirichlet(shadows: Shadows, concentration: Tensor) -> Tensor | None:
-    draws = _gamma(shadows, concentration)
-    if draws is None:
-        return None
+def _dirichlet(shadows: Shadows, concentration: Tensor) -> Tensor:
     limits = torch.finfo(torch.float64)
-    draws = draws.clamp(min=limits.tiny)
+    draws = _gamma(shadows, concentration).clamp(min=limits.tiny)
     return (draws / draws.sum(-1, True)).clamp(limits.tiny, 1 - limits.eps)
 
 
@@ -68,6 +104,7 @@ SAMPLERS: dict[str, Callable[..., Tensor | None]] = {
     "_standard_gamma": _gamma,
     "bernoulli": _bernoulli,
     "bernoulli_": lambda shadows, like, probs=0.5: _bernoulli(shadows, like, probs),
+    "binomial": _binomial,
     "cauchy_": lambda shadows, like, loc=0, scale=1: (
         loc + scale * (math.pi * _uniform(shadows, like, -0.5, 0.5)).tan()
     ),
@@ -75,6 +112,7 @@ SAMPLERS: dict[str, Callable[..., Tensor | None]] = {
     "multinomial": _multinomial,
     "normal": _normal,
     "normal_": lambda shadows, like, loc=0, scale=1: _normal(shadows, loc, scale, like.shape),
+    "poisson": _poisson,
     "rand": lambda shadows, shape: noise(shadows, "uniform", shape),
     "rand_like": _uniform,
     "randn": lambda shadows, shape: noise(shadows, "normal", shape),

@@ -23,6 +23,16 @@ class GaussianTerms(NamedTuple):
     present: tuple[Node, ...]
 
 
+class Predictive(NamedTuple):
+    """An observation that is not Gaussian: its value (NaN if missing), and a draw and moments of its law."""
+
+    shape: tuple[int, ...]
+    values: tuple[Node, ...]
+    draw: tuple[Node, ...]
+    mean: tuple[Node, ...]
+    variance: tuple[Node, ...]
+
+
 @dataclass(frozen=True)
 class Site:
     """One `pyro.sample` statement. The values of a latent site are leaves, which the planner fills in.
@@ -44,6 +54,7 @@ class Site:
     guide_draw: tuple[Node, ...] | None = None
     replicates: str | None = None
     dtype: str = "float64"
+    predictive: Predictive | None = None
 
 
 class StateValue(NamedTuple):

@@ -79,7 +79,7 @@ def _resample(buffers: Any, scheme: int, uniforms: Array, member: int) -> int:
     selection.offspring(scheme, weights, uniforms, buffers.counts, buffers.found, buffers.work)
     for lane in range(first, first + count):
         buffers.log_weights[lane] = -math.log(count)
-    return selection.replace_childless(buffers.state, first, buffers.counts)
+    return selection.replace_childless(buffers.state, first, buffers.counts, buffers.found)
 
 
 @inner
@@ -117,6 +117,18 @@ def _move(programs: Any, buffers: Any, noise: Array, record: Any, step: int, beg
 
 
 @inner
+def _record_lineage(buffers: Any, rows: Array, resampled: bool, member: int, out: Array) -> None:
+    """`out` is (1 + rows, particles). If the filter has resampled, its first row is filled already."""
+    count = len(buffers.counts)
+    for particle in range(count):
+        lane = member * count + particle
+        if not resampled:
+            out[0, particle] = particle
+        for index in range(len(rows)):
+            out[1 + index, particle] = buffers.state[lane // WIDTH, rows[index], lane % WIDTH]
+
+
+@inner
 def _run_filters(
     programs: Any,
     scheme: int,
@@ -149,8 +161,13 @@ def _run_filters(
                 record.survivors[step, member] = _resample(
                     buffers, scheme, inputs.resampling[step, member], member
                 )
+                for particle in range(count if len(inputs.lineage_rows) else 0):
+                    record.lineage[step, member, 0, particle] = buffers.found[particle]
         if len(programs.kernels) > 1:
             _move(programs, buffers, inputs.noise[step], record, step, begin, end)
+        for member in range(begin, end if len(inputs.lineage_rows) else begin):
+            resampled = record.survivors[step, member] > 0
+            _record_lineage(buffers, inputs.lineage_rows, resampled, member, record.lineage[step, member])
         slot += inputs.snapshot_at[step]
 
 

@@ -56,15 +56,17 @@ def offspring(scheme: int, weights: Array, uniforms: Array, counts: Array, found
 
 
 @inner
-def replace_childless(state: Array, first: int, counts: Array) -> int:
+def replace_childless(state: Array, first: int, counts: Array, parents: Array) -> int:
     """Copies particles with spare offspring over those with none. Returns how many had offspring."""
     donor, survivors = 0, len(counts)
     for particle in range(len(counts)):
+        parents[particle] = particle
         if counts[particle] == 0:
             while counts[donor] <= 1:
                 donor += 1
             counts[donor] -= 1
             survivors -= 1
+            parents[particle] = donor
             source, target = first + donor, first + particle
             origin, copy = (
                 state[source // WIDTH, :, source % WIDTH],

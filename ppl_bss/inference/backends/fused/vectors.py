@@ -6,6 +6,9 @@ from typing import Any
 
 from llvmlite import ir
 
+from ppl_bss.inference.backends.counts import DRAWS
+from ppl_bss.inference.backends.fused import counts
+
 # Particles in a tile: one AVX2 register, or two of NEON or SSE2.
 WIDTH = 4
 ROW_BYTES = 8 * WIDTH
@@ -144,4 +147,6 @@ class Vectors:
         function = module.globals.get(name) or ir.Function(
             module, ir.FunctionType(kind, [kind] * len(args)), name
         )
+        if name in DRAWS and function.is_declaration:
+            counts.define(function)
         return self.builder.call(function, args)

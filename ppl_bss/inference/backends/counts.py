@@ -1,0 +1,61 @@
+"""Poisson and binomial draws from one uniform number each, in PyTorch.
+
+The uniform is located among the probabilities of the mode m, then m + 1, m - 1, m + 2, ... (Kemp, Commun.
+Statist. 15, 1986). Each follows from its neighbour, since p(k) / p(k - 1) = odds (top - slope k) / k in both
+families, and the search takes about as many turns as the law's standard deviation. `fused/counts.py` searches
+in the same order, so both back ends draw the same counts.
+"""
+
+import torch
+from torch import Tensor
+
+NEGLIGIBLE = 1e-18
+"""The search ends at the mode if rounding has left the uniform unlocated when the terms are this small."""
+
+_TURNS_AT_ONCE = 16
+
+
+def poisson_draw(uniform: Tensor, rate: Tensor) -> Tensor:
+    """`rate` is positive. NaN gives NaN."""
+    rate = rate.double()
+    mode = rate.floor()
+    log_peak = mode * rate.log() - rate - (mode + 1).lgamma()
+    return _search(uniform, mode, log_peak, rate, torch.ones_like(rate), 0.0)
+
+
+def binomial_draw(uniform: Tensor, count: Tensor, chance: Tensor) -> Tensor:
+    """`count` is whole, and `chance` is positive and at most one half. NaN gives NaN."""
+    top, chance = count.double() + 1, chance.double()
+    mode = (top * chance).floor()
+    log_ways = top.lgamma() - (mode + 1).lgamma() - (top - mode).lgamma()
+    log_peak = log_ways + mode * chance.log() + (top - 1 - mode) * (-chance).log1p()
+    return _search(uniform, mode, log_peak, chance / (1 - chance), top, 1.0)
+
+
+DRAWS = {"poisson_draw": poisson_draw, "binomial_draw": binomial_draw}
+
+
+def _search(
+    uniform: Tensor, mode: Tensor, log_peak: Tensor, odds: Tensor, top: Tensor, slope: float
+) -> Tensor:
+    drawn, peak = mode.flatten().clone(), log_peak.exp().flatten()
+    rest = uniform.flatten() - peak
+    lanes = (rest >= 0).nonzero()[:, 0]
+    rest, above, below, mode, odds, top = (
+        each.flatten()[lanes, None] for each in (rest, peak, peak, mode, odds, top)
+    )
+    turns = torch.arange(1, _TURNS_AT_ONCE + 1, device=mode.device)
+    while len(lanes):
+        higher, lower = mode + turns, mode - turns
+        above = above * (odds * (top - slope * higher) / higher).cumprod(1)
+        below = below * ((lower + 1) / (odds * (top - slope * (lower + 1)))).clamp(min=0).cumprod(1)
+        rest = rest - torch.stack([above, below], -1).flatten(1).cumsum(1)
+        found, place = (rest < 0).max(1, True)
+        counts = torch.stack([higher, lower], -1).flatten(1).gather(1, place)
+        drawn[lanes] = torch.where(found, counts, mode)[:, 0]
+        going = ~found[:, 0] & (above[:, -1] + below[:, -1] > NEGLIGIBLE)
+        rest, above, below, mode, odds, top = (
+            each[going, -1:] for each in (rest, above, below, mode, odds, top)
+        )
+        lanes, turns = lanes[going], turns + _TURNS_AT_ONCE
+    return drawn.view(uniform.shape).to(uniform.dtype)
