@@ -16,6 +16,8 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
+from ppl_bss._cores import usable_cores
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -90,7 +92,7 @@ class ProcessExecutor(Executor):
     """
 
     def __init__(self, jobs: int) -> None:
-        self._threads = max(1, (os.cpu_count() or 1) // jobs)
+        self._threads = max(1, usable_cores() // jobs)
         self._idle = deque(self._new_worker() for _ in range(jobs))
         self._busy: dict[Future[Any], tuple[int, ProcessPoolExecutor]] = {}
 

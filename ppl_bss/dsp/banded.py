@@ -4,8 +4,9 @@ A symmetric matrix is held by rows of its upper band: `band[i, d]` is the entry 
 """
 
 import numpy as np
-from numba import njit
 from scipy.linalg import LinAlgError, cholesky_banded, lapack
+
+from ppl_bss._jit import compiled
 
 
 def factorise(band: np.ndarray) -> np.ndarray:
@@ -24,7 +25,7 @@ def solve(factor: np.ndarray, right: np.ndarray, *, transposed: bool = False) ->
     return lapack.dtbtrs(factor.T, right, uplo="L", trans="N" if transposed else "T")[0]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def inverse_band(factor: np.ndarray) -> np.ndarray:
     """The band of the matrix's inverse (Takahashi, Fagan and Chen, 1973)."""
     size, width = factor.shape
@@ -40,7 +41,7 @@ def inverse_band(factor: np.ndarray) -> np.ndarray:
     return both[:size, width - 1 :].copy()
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def add_windows(band: np.ndarray, blocks: np.ndarray, hold: int, count: int, stride: int) -> None:
     """Adds `count` square blocks down the diagonal, `stride` apart, using each of `blocks` `hold` times."""
     size = blocks.shape[1]
@@ -52,7 +53,7 @@ def add_windows(band: np.ndarray, blocks: np.ndarray, hold: int, count: int, str
                 row[d] += block[i, i + d]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def sum_windows(
     band: np.ndarray, mean: np.ndarray, size: int, hold: int, count: int, stride: int
 ) -> np.ndarray:

@@ -11,7 +11,8 @@ noise is not taken for a source.
 """
 
 import numpy as np
-from numba import njit
+
+from ppl_bss._jit import compiled
 
 POWER_FLOOR = 1e-5
 LEVEL_SAMPLES = 50_000
@@ -20,7 +21,7 @@ MAX_GAIN = 1e3
 # Two outputs need each other's pivot channels once |w_ij w_ji| exceeds this.
 MAX_LOOP_GAIN = 2.0
 
-_compile = njit(cache=True, nogil=True, error_model="numpy")
+_compile = compiled(nogil=True, error_model="numpy")
 
 
 @_compile
