@@ -4,6 +4,7 @@ Command modules import the numerical libraries inside their function, so `--help
 """
 
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -62,6 +63,8 @@ def _build_app() -> typer.Typer:
 
 def run(arguments: Sequence[str]) -> int:
     """Runs one command line and returns its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name need not be in the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

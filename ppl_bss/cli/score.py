@@ -21,7 +21,7 @@ def open_sources(path: Path) -> "Recording":
 
     numbered = re.compile(r"source_\d+")
     if path.is_dir():
-        files = [file for file in path.glob("*.wav") if numbered.fullmatch(file.stem)]
+        files = [file for file in path.iterdir() if re.fullmatch(r"source_\d+\.(wav|flac)", file.name)]
         if files:
             return open_recording(sorted(files, key=lambda file: (len(file.stem), file.stem)))
         if not (path / "sources.csv").exists():

@@ -72,7 +72,7 @@ def _show(job: "Job", summary: "Summary", *, many: bool, json: bool) -> None:
 
 def separate(
     context: typer.Context,
-    inputs: Annotated[list[Path], typer.Argument(help="Audio, table, .npy, .npz or .mat files.")],
+    inputs: Annotated[list[Path], typer.Argument(help="Sound, video, table or array files.")],
     output: Annotated[
         Path,
         Option("--output", "-o", help="Folder for the results; with several inputs, one subfolder each."),
@@ -116,8 +116,13 @@ def separate(
     chains: Annotated[int | None, Option(help=f"Independent runs, for diagnostics. {_FROM_RECIPE}")] = None,
     backend: Annotated[Literal["auto", "fused", "torch"], Option(help="The engine's back end.")] = "auto",
     output_format: Annotated[
-        Literal["auto", "wav", "csv"], Option("--format", help="auto is WAV for audio and CSV for tables.")
+        Literal["auto", "wav", "flac", "csv"],
+        Option("--format", help="auto is WAV for audio and CSV for tables."),
     ] = "auto",
+    bits: Annotated[
+        int | None,
+        Option(help="16 or 24 for integer samples. By default WAV has 32-bit floats and FLAC 24 bits."),
+    ] = None,
     force: Force = False,
     resume: Annotated[bool, Option("--resume", help="Continue an interrupted run.")] = False,
     checkpoint_every: Annotated[float, Option(min=0, help="Seconds of work between checkpoints.")] = 10.0,
@@ -156,7 +161,18 @@ def separate(
     command = shlex.join(["ppl-bss", *context.obj])
     groups = [(path,) for path in inputs] if many else [tuple(inputs)]
     work = [
-        Job(group, folder, options, read, output_format, force, resume or many, checkpoint_every, command)
+        Job(
+            group,
+            folder,
+            options,
+            read,
+            output_format,
+            force,
+            resume or many,
+            checkpoint_every,
+            command,
+            bits,
+        )
         for group, folder in zip(groups, output_folders(inputs, output) if many else [output], strict=True)
     ]
     work[0].check_options()

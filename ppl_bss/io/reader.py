@@ -10,17 +10,40 @@ from pathlib import Path
 import numpy as np
 
 from ppl_bss._errors import InputError
+from ppl_bss.io import formats
 from ppl_bss.io.arrays import open_mat, open_npy, open_npz
-from ppl_bss.io.audio import is_audio, open_audio
+from ppl_bss.io.audio.media import open_media
+from ppl_bss.io.audio.reading import is_audio, open_audio
 from ppl_bss.io.cells import detect_encoding
 from ppl_bss.io.columns import find_column
 from ppl_bss.io.recording import ReadOptions, Recording, TimeColumn
 from ppl_bss.io.table import open_table
 
-_AUDIO_SUFFIXES = re.compile(
-    r"\.(wave?|flac|og[ga]|opus|mp3|aif[fc]?|au|caf|w64|rf64|m4a|aac|wma|mp4|raw|pcm)"
-)
-_AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS")
+_AUDIO_SUFFIXES = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|aif[fc]?|au|caf|w64|rf64)")
+_AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS", b"caff", b"riff", b".snd")
+
+
+def _refusal(known: formats.Format) -> InputError:
+    return InputError(f"is {known.name}, which is not read: {known.use}")
+
+
+def _open_binary(path: Path, head: bytes, options: ReadOptions) -> Recording | None:
+    suffix = path.suffix.lower()
+    if head.startswith(b"PK\x03\x04") and suffix == ".npz":
+        return open_npz(path, options)
+    if head.startswith(b"MATLAB"):
+        return open_mat(path, options)
+    if known := formats.by_content(formats.MEDIA, head):
+        return open_media(path, known.name, known.use)
+    if suffix not in (".raw", ".pcm") and (head.startswith(_AUDIO_MAGIC) or is_audio(path)):
+        return open_audio(path)
+    if suffix == ".mat":
+        return open_mat(path, options)
+    if known := formats.by_content(formats.UNREAD, head) or formats.by_suffix(formats.UNREAD, path):
+        raise _refusal(known)
+    if known := formats.by_suffix(formats.MEDIA, path):
+        return open_media(path, known.name, known.use)
+    return None
 
 
 def _open_file(path: Path, options: ReadOptions) -> Recording:
@@ -28,28 +51,29 @@ def _open_file(path: Path, options: ReadOptions) -> Recording:
     if not path.is_file():
         raise InputError("is not a regular file: name the files to read" if path.exists() else "no such file")
     with path.open("rb") as file:
-        head = file.read(8)
-    suffix = path.suffix.lower()
+        head = file.read(formats.HEAD_BYTES)
     if not head:
         raise InputError("the file is empty")
     if head.startswith(b"\x93NUMPY"):
         return open_npy(path, options)
-    if head.startswith(b"PK\x03\x04") and suffix == ".npz":
-        return open_npz(path, options)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError("is a workbook or an archive: save the sheet as CSV, or unpack it")
     encoding = detect_encoding(path)
-    if encoding is None and (suffix == ".mat" or head.startswith(b"MATLAB")):
-        return open_mat(path, options)
-    if _AUDIO_SUFFIXES.fullmatch(suffix) or (encoding is None and head.startswith(_AUDIO_MAGIC)):
+    if encoding is None and (recording := _open_binary(path, head, options)):
+        return recording
+    if _AUDIO_SUFFIXES.fullmatch(path.suffix.lower()) or head.startswith(b"NIST_1A"):
         return open_audio(path)
-    if (encoding is None or head.startswith(b"NIST_1A")) and is_audio(path):
-        return open_audio(path)
+    if known := formats.by_suffix(formats.UNREAD_TEXT, path):
+        raise _refusal(known)
     if not (encoding := options.encoding or encoding):
         raise InputError(
-            "is not audio, a text table, or a .npy, .npz or .mat file (pickles are never loaded)"
+            "is not audio, a text table, or any other format that is known: convert it to WAV or CSV"
         )
-    return open_table(path, encoding, options)
+    try:
+        return open_table(path, encoding, options)
+    except InputError:
+        # Some formats pass for text.
+        if known := formats.by_content(formats.UNREAD, head) or formats.by_suffix(formats.UNREAD, path):
+            raise _refusal(known) from None
+        raise
 
 
 def _open_checked(path: Path, options: ReadOptions) -> Recording:

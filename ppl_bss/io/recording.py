@@ -3,6 +3,7 @@
 import os
 import tempfile
 import weakref
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -47,7 +48,7 @@ class ReadOptions:
         channels: Numbers from 1, ranges and names, such as "1,3-5,left". The first is the reference.
         start, stop: Seconds from the first sample; samples if the rate is unknown.
         rate: Samples a second, in place of the file's.
-        variable: The array to read in a .npz or .mat file.
+        variable: The array to read in a .npz or .mat file, such as "x" or "EEG.data".
         time_column: Name or number of a table's time column, or "none".
         decimal: A table's decimal mark, "." or ",".
         encoding: A table's text encoding.
@@ -129,6 +130,12 @@ class Spool:
         width: Values in a row.
         path: The file, which is kept; by default a temporary one.
         rows: How many of the rows already in `path` to keep.
+
+    Attributes:
+        checksum: The CRC-32 of all the rows.
+
+    Raises:
+        EOFError: If `path` holds fewer than `rows`.
     """
 
     def __init__(self, width: int, path: Path | None = None, rows: int = 0) -> None:
@@ -138,6 +145,9 @@ class Spool:
         if self._file.seek(0, os.SEEK_END) < 8 * width * rows:
             raise EOFError(f"{path} holds fewer than {rows} rows")
         self._file.truncate(8 * width * rows)
+        self.checksum = 0
+        for block in blocks(self):
+            self.checksum = zlib.crc32(block.data, self.checksum)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -149,6 +159,7 @@ class Spool:
     def append(self, rows: np.ndarray) -> None:
         """Adds `rows`, (count, width)."""
         remaining = memoryview(np.asarray(rows, np.float64).reshape(len(rows), self._width).tobytes())
+        self.checksum = zlib.crc32(remaining, self.checksum)
         try:
             while remaining:
                 remaining = remaining[self._file.write(remaining) :]
@@ -156,6 +167,11 @@ class Spool:
             error.filename = self._place
             raise
         self._rows += len(rows)
+
+    def append_missing(self, count: int) -> None:
+        """Adds `count` rows of NaN."""
+        for start in range(0, count, BLOCK):
+            self.append(np.full((min(BLOCK, count - start), self._width), np.nan))
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())

@@ -21,7 +21,9 @@ from ppl_bss.jobs.checkpoint import START_AGAIN, differences
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
-_RESULT = re.compile(r"(source|dry)_\d+\.wav|sources\.csv|posterior\.nc|report\.html|summary\.json", re.I)
+_RESULT = re.compile(
+    r"(source|dry)_\d+\.(wav|flac)|sources\.csv|posterior\.nc|report\.html|summary\.json", re.I
+)
 
 
 def is_result_name(path: Path) -> bool:

@@ -29,7 +29,7 @@ from ppl_bss.jobs.outputs import (
     choose_format,
     write_csv,
     write_diagnostics,
-    write_wavs,
+    write_sounds,
 )
 from ppl_bss.separation import recipe
 from ppl_bss.separation.preprocess.conditioning import Conditioned, condition
@@ -46,10 +46,11 @@ class Job:
     Attributes:
         inputs: One file, or several that are stacked as channels.
         options: As for `separate`; the rate comes from the file, or from `read`.
-        output_format: "wav", "csv" or "auto".
+        output_format: "wav", "flac", "csv" or "auto".
         force: Replace existing results, and any checkpoint.
         resume: Go on from a checkpoint, and skip a run that is already finished.
         command: Shown in the report.
+        bits: Of a sample in a sound file; by default the most that its format has.
     """
 
     inputs: tuple[Path, ...]
@@ -61,6 +62,7 @@ class Job:
     resume: bool = False
     checkpoint_seconds: float = 10.0
     command: str = ""
+    bits: int | None = None
 
     @property
     def folder(self) -> OutputFolder:
@@ -90,7 +92,7 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """All that decides the result. Files count by content, so they may be moved."""
         identity = asdict(self.options) | asdict(self.read)
-        identity |= {"format": self.output_format, WRITER: version("ppl-bss")}
+        identity |= {"format": self.output_format, "bits": self.bits, WRITER: version("ppl-bss")}
         identity["input_sha256"] = [_digest(path) for path in self.inputs]
         for option, path in self.settings_files().items():
             identity |= {option: "a file", f"{option}_sha256": _digest(path)}
@@ -128,6 +130,20 @@ class _Streamed:
     resumed_from: int | None
 
 
+def _open_estimates(job: Job, state: Mapping[str, Any], sources: int, steps: int) -> Spool:
+    """The estimates that the checkpoint `state` counts on. Those of release 0.1.0 have no checksum."""
+    if state.get("steps", steps) != steps:
+        raise InputError(f"the input is not read as it was when this run began: {START_AGAIN}")
+    path = job.folder.work / "estimates.f64"
+    try:
+        estimates = Spool(Estimate.empty(sources).packed().shape[1], path, state["written"])
+    except EOFError as error:
+        raise InputError(f"the unfinished run is damaged ({error}): {START_AGAIN}") from None
+    if state.get("checksum", estimates.checksum) != estimates.checksum:
+        raise InputError(f"the unfinished run is damaged ({path} fails its checksum): {START_AGAIN}")
+    return estimates
+
+
 def _stream(
     job: Job, identity: Mapping[str, Any], signal: Conditioned, options: Options, progress: Progress
 ) -> _Streamed:
@@ -142,16 +158,13 @@ def _stream(
         separator = api.begin(signal, options, progress)
         state = {"first": deepcopy(separator.state_dict()), "fed": 0, "written": 0}
         checkpoint.unlink(missing_ok=True)
-    try:
-        width = Estimate.empty(separator.settings["num_sources"]).packed().shape[1]
-        estimates = Spool(width, job.folder.work / "estimates.f64", state["written"])
-    except EOFError as error:
-        raise InputError(f"the unfinished run is damaged ({error}): {START_AGAIN}") from None
+    estimates = _open_estimates(job, state, separator.settings["num_sources"], len(signal))
 
     def save(fed: int) -> float:
         estimates.sync()
         reached = {"separator": separator.state_dict(), "fed": fed, "written": len(estimates)}
-        save_checkpoint(checkpoint, identity, state | reached)
+        checks = {"checksum": estimates.checksum, "steps": len(signal)}
+        save_checkpoint(checkpoint, identity, state | reached | checks)
         return time.monotonic() + job.checkpoint_seconds
 
     due, pieces = save(state["fed"]), list[Any]()
@@ -190,8 +203,8 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
     settings, warnings, channel = api.describe(signal, run.separator)
     warnings = [*recording.warnings, *_check_channels(job, recording, signal), *warnings]
     stored, gains = StoredEstimate(run.estimates, signal), {}
-    if choose_format(job.output_format, recording) == "wav":
-        gains = write_wavs(folder, stored, recording, warnings)
+    if sound := choose_format(job.output_format, job.bits, recording):
+        gains = write_sounds(folder, stored, recording, sound, warnings)
     else:
         write_csv(folder, stored, recording)
     opening = Separation(
@@ -240,7 +253,7 @@ def run_job(
         progress("reading", 0, 1)
         recording = open_recording(job.inputs, job.read)
         announce(recording.description)
-        choose_format(job.output_format, recording)
+        choose_format(job.output_format, job.bits, recording)
         options = replace(job.options, rate=recording.rate)
         signal = condition(recording, options.reference, keep_extremes=options.keep_extremes)
         _check_channels(job, recording, signal)

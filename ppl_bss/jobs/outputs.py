@@ -10,29 +10,72 @@ import numpy as np
 
 from ppl_bss._errors import InputError
 from ppl_bss.io import Recording, write_audio, write_table
-from ppl_bss.io.audio import MAX_WAV_VALUES
+from ppl_bss.io.audio.writing import FLOAT_BITS, check_fits, full_scale, sample_bits
 from ppl_bss.io.recording import AUDIO_RATE, BLOCK, Signal, blocks
 from ppl_bss.separation.preprocess.conditioning import Conditioned
 from ppl_bss.separation.types import Estimate, Separation
 
 _DRY_PEAK = 0.9
+_FLOAT_RANGE = 1e-30, 1e30
+_LEAST_USED_BITS = 11
+"""Integer samples are turned up if their peak would use fewer bits, since the rounding would be heard."""
 _REPORT_SECONDS = 20
 _REPORT_SAMPLES = 65536, 1_000_000
 
 
-def choose_format(wanted: str, recording: Recording) -> str:
-    """WAV for audio and for arrays at an audio rate, else CSV, unless the user has chosen."""
+@dataclass(frozen=True)
+class SoundFormat:
+    """The kind of sound file that a run writes: "wav" or "flac", and the bits of a sample."""
+
+    container: str
+    bits: int
+
+    def write(self, folder: Path, stem: str, samples: Signal, rate: float) -> None:
+        """Writes `samples`, (samples,) or (samples, channels), which `gain` has made to fit."""
+        write_audio(folder / f"{stem}.{self.container}", samples, rate, bits=self.bits)
+
+    def gain(self, peak: float, what: str, recording: Recording, warnings: list[str]) -> float:
+        """The power of two that makes signals with this peak fit the format. It is added to `warnings`."""
+        if self.bits == FLOAT_BITS:
+            fits = _FLOAT_RANGE[0] < peak < (_FLOAT_RANGE[1] if recording.kind == "audio" else 1)
+            ceiling = 1.0
+        else:
+            ceiling = full_scale(self.bits)
+            fits = 2.0 ** (_LEAST_USED_BITS - self.bits) <= peak <= ceiling
+        if peak and not fits:
+            gain = 2.0 ** -math.ceil(math.log2(peak / ceiling))
+            aim = (
+                "bring them to an audio level" if self.bits == FLOAT_BITS else f"fit {self.bits}-bit samples"
+            )
+            warnings.append(f"the {what} were multiplied by {gain:g} to {aim}")
+            return gain
+        if peak > 1:
+            warnings.append(
+                f"the {what} peak {20 * math.log10(peak):.1f} dB above full scale: the float WAV "
+                "files hold this unclipped, but turn them down before playing or converting them"
+            )
+        return 1.0
+
+
+def choose_format(wanted: str, bits: int | None, recording: Recording) -> SoundFormat | None:
+    """WAV for audio and for arrays at an audio rate, else None for CSV, unless the user has chosen.
+
+    Raises:
+        InputError: If the format cannot hold the recording's sources.
+    """
     rate = recording.rate
     if wanted == "auto":
         audible = recording.kind == "array" and rate is not None and rate >= AUDIO_RATE and rate % 1 == 0
         wanted = "wav" if recording.kind == "audio" or audible else "csv"
-    if wanted == "wav" and (rate is None or rate % 1):
-        raise InputError("--format wav needs a whole number of samples a second: give --rate")
-    if wanted == "wav" and len(recording) > MAX_WAV_VALUES:
-        raise InputError(
-            f"{len(recording):,} samples are over WAV's limit of {MAX_WAV_VALUES:,}: give --stop"
-        )
-    return wanted
+    if wanted == "csv":
+        if bits is not None:
+            raise InputError("--bits is for sound files, and this run writes CSV: give --format wav or flac")
+        return None
+    if rate is None or rate % 1:
+        raise InputError(f"--format {wanted} needs a whole number of samples a second: give --rate")
+    sound = SoundFormat(wanted, sample_bits(wanted, bits))
+    check_fits(sound.container, sound.bits, len(recording), 1, rate)
+    return sound
 
 
 @dataclass(frozen=True)
@@ -73,28 +116,20 @@ class _Column:
         return self.gain * self.signal[span][:, self.index]
 
 
-def write_wavs(
-    folder: Path, stored: StoredEstimate, recording: Recording, warnings: list[str]
+def write_sounds(
+    folder: Path, stored: StoredEstimate, recording: Recording, sound: SoundFormat, warnings: list[str]
 ) -> dict[str, Any]:
-    """Writes source_k.wav and dry_k.wav, and returns the gains that were applied to them."""
+    """Writes the files source_k and dry_k, and returns the gains that were applied to them."""
     assert recording.rate is not None
     count = stored.rows.shape[1] // 4
     peaks = np.max([np.abs(block).max(0) for block in blocks(stored.rows)], axis=0)
-    peak, source_gain = stored.signal.scale * peaks[:count].max(), 1.0
-    if (peak > 1 and recording.kind != "audio") or not 1e-30 < (peak or 1) < 1e30:
-        source_gain = 2.0 ** -math.ceil(math.log2(peak))
-        warnings.append(f"the sources were multiplied by {source_gain:g} to bring them to an audio level")
-    elif peak > 1:
-        warnings.append(
-            f"the sources peak {20 * math.log10(peak):.1f} dB above full scale: "
-            "the float WAV files hold this unclipped, but turn them down before playing or converting them"
-        )
+    source_gain = sound.gain(stored.signal.scale * peaks[:count].max(), "sources", recording, warnings)
     dry_gains = [float(_DRY_PEAK / size) if size else 1.0 for size in peaks[count : 2 * count]]
     rows = stored.signal.restored(stored.rows, level=False)
     for k in range(count):
         source = _Column(rows, k, stored.signal.scale * source_gain)
-        write_audio(folder / f"source_{k + 1}.wav", source, recording.rate)
-        write_audio(folder / f"dry_{k + 1}.wav", _Column(rows, count + k, dry_gains[k]), recording.rate)
+        sound.write(folder, f"source_{k + 1}", source, recording.rate)
+        sound.write(folder, f"dry_{k + 1}", _Column(rows, count + k, dry_gains[k]), recording.rate)
     return {"source_gain": source_gain, "dry_gains": dry_gains}
 
 

@@ -66,7 +66,7 @@ def interrupt(separate_command, mixture, monkeypatch, without_report):
         def failing(*arguments):
             result = original(*arguments)
             calls.append(name)
-            if len(calls) == 3 or name == "write_wavs":
+            if len(calls) == 3 or name == "write_sounds":
                 raise failure
             return result
 
@@ -91,7 +91,7 @@ def interrupt(separate_command, mixture, monkeypatch, without_report):
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(Spool, "append"), (job, "save_checkpoint"), (job, "write_wavs")]
+    ("owner", "name"), [(Spool, "append"), (job, "save_checkpoint"), (job, "write_sounds")]
 )
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_resume_after_ctrl_c_or_a_full_disk(separate_command, interrupt, capsys, owner, name, failure):
@@ -115,8 +115,11 @@ def test_a_checkpoint_serves_only_its_own_run(separate_command, interrupt, mixtu
         status, _, errors = separate_command(*words, inference="ekf")
         assert status == 1 and cause in errors
     assert CHECKPOINT.read_bytes() == saved
-    CHECKPOINT.with_name("estimates.f64").write_bytes(b"")
-    assert "damaged" in separate_command("mix.wav", "--resume", inference="ekf")[2]
+    estimates = CHECKPOINT.with_name("estimates.f64")
+    whole = estimates.read_bytes()
+    for damaged in (b"", bytes([whole[0] ^ 1]) + whole[1:], whole[:4096] + bytes(512) + whole[4608:]):
+        estimates.write_bytes(damaged)
+        assert "damaged" in separate_command("mix.wav", "--resume", inference="ekf")[2]
     assert separate_command("other.wav", "--force", inference="ekf")[1]["status"] == "done"
 
 

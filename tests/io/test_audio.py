@@ -76,7 +76,11 @@ def test_a_truncated_file_gives_what_is_there_with_a_warning(tmp_path, suffix):
         ("a.wav", b"RIFF\x10\0\0\0WAVEf", "cannot be read as audio"),
         ("a.m4a", b"\0\0\0\x20ftypM4A " + bytes(40), "converted to WAV"),
         ("a.raw", bytes(100), "raw audio"),
-        ("a.xlsx", b"PK\x03\x04" + bytes(40), "save the sheet as CSV"),
+        ("a.zip", b"PK\x03\x04" + bytes(40), "ZIP archive.*unpack"),
+        ("a.bin", b"PAR1" + bytes(40), "Parquet.*pandas"),
+        ("a.tdms", b"TDSm" + bytes(40), "TDMS.*CSV"),
+        ("a.fif", bytes(40), "FIF.*EDF"),
+        ("a.vhdr", b"Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]", "BrainVision.*EDF"),
         ("a.pkl", b"\x80\x04\x95\x05\0\0\0\0\0\0\0K\x01.", "pickles are never loaded"),
     ],
 )
@@ -131,3 +135,34 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         raise OSError(28, "No space left on device")
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(("name", "bits"), [("a.wav", 16), ("a.wav", 24), ("a.flac", 16), ("a.flac", None)])
+def test_integer_output_is_rounded_to_the_nearest_step_and_never_clips(tmp_path, name, bits):
+    step = 2.0 ** (1 - (bits or 24))
+    values = np.vstack([TONES, [-1, 1 - step]])
+    write_audio(path := tmp_path / name, values, RATE, bits=bits)
+    assert (soundfile.info(path).format, soundfile.info(path).subtype) == (
+        name[2:].upper(),
+        f"PCM_{bits or 24}",
+    )
+    for misfit in (1, -1 - step, np.nan):
+        with pytest.raises(InputError, match="does not fit"):
+            write_audio(path, np.vstack([TONES, [0, misfit]]), RATE, bits=bits)
+    assert np.abs(open_recording(path)[:] - values).max() <= step / 2
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.flac"])
+def test_a_full_disk_is_an_error_and_leaves_no_file(tmp_path, name):
+    resource = pytest.importorskip("resource")
+    write_audio(path := tmp_path / name, TONES, RATE, bits=16)
+    size, usual = path.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.unlink()
+    for room in (size // 2, size - 10):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+        try:
+            with pytest.raises(OSError, match="disk may be full"):
+                write_audio(path, TONES, RATE, bits=16)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        assert not list(tmp_path.iterdir())

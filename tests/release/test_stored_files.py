@@ -98,16 +98,8 @@ def test_an_interrupted_run_is_resumed(unpack, without_report, capsys, kind):
 @pytest.mark.parametrize(
     ("change", "accepted"),
     [
-        pytest.param(
-            lambda saved: saved["identity"].update({"ppl-bss version": "0.0.1"}),
-            True,
-            marks=pytest.mark.xfail(reason="the package's version is still compared"),
-        ),
-        pytest.param(
-            lambda saved: saved["identity"].pop("keep_extremes"),
-            True,
-            marks=pytest.mark.xfail(reason="an option added since is still taken for a change"),
-        ),
+        (lambda saved: saved["identity"].update({"ppl-bss version": "0.0.1"}), True),
+        (lambda saved: saved["identity"].pop("keep_extremes"), True),
         (lambda saved: saved["identity"].update(seed=1), False),
         (lambda saved: saved.update(format_version=1000), False),
     ],

@@ -1,0 +1,1 @@
+"""Sound files: read whole whatever their headers claim, and written without clipping."""
