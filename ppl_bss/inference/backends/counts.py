@@ -6,6 +6,8 @@ families, and the search takes about as many turns as the law's standard deviati
 in the same order, so both back ends draw the same counts.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -32,7 +34,7 @@ def binomial_draw(uniform: Tensor, count: Tensor, chance: Tensor) -> Tensor:
     return _search(uniform, mode, log_peak, chance / (1 - chance), top, 1.0)
 
 
-DRAWS = {"poisson_draw": poisson_draw, "binomial_draw": binomial_draw}
+DRAWS: dict[str, Callable[..., Tensor]] = {"poisson_draw": poisson_draw, "binomial_draw": binomial_draw}
 
 
 def _search(

@@ -25,7 +25,8 @@ def with_replicates(trace: Trace) -> Trace:
 
 def forecasts(replay: Replay) -> dict[Key, tuple[Site, list[Node]]]:
     """Each particle's predictive mean and variance of every site, and the transform of each observation."""
-    graph, belief, found = replay.graph, replay.belief, {}
+    graph, belief = replay.graph, replay.belief
+    found: dict[Key, tuple[Site, list[Node]]] = {}
     for site in replay.trace.sites:
         if site.predictive:
             found |= _simulated(replay, site)

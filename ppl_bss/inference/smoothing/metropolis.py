@@ -12,13 +12,13 @@ import numpy as np
 import pyro.distributions as dist
 from torch.distributions import constraints
 
+from ppl_bss.inference.backends.scan import Scan
+from ppl_bss.inference.backends.table import Array, StepTable
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Node
 from ppl_bss.inference.planning.fates import site_inputs
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.move import accepted
 from ppl_bss.inference.planning.window import chosen
-from ppl_bss.inference.smoothing.scan import Scan
-from ppl_bss.inference.smoothing.table import Array, StepTable
 from ppl_bss.inference.smoothing.trajectories import Phase, Trajectories, View
 from ppl_bss.inference.tracing.trace import Site
 

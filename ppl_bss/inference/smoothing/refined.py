@@ -12,12 +12,12 @@ from torch import Tensor
 from ppl_bss._archive import Archive
 from ppl_bss._arviz import to_arviz
 from ppl_bss._errors import unknown
+from ppl_bss.inference.backends.table import Array, StepTable
 from ppl_bss.inference.core.layout import COMPLEX
 from ppl_bss.inference.core.origin import Origin, describe
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.export.assembly import MAX_VALUES, align_chains, chosen, new_archive
 from ppl_bss.inference.export.axes import Axes
-from ppl_bss.inference.smoothing.table import Array, StepTable
 from ppl_bss.inference.tracing.trace import Site
 
 

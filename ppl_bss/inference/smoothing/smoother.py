@@ -9,11 +9,11 @@ Frazier's smoother. No covariance is inverted, so lag windows and noiseless tran
 from collections.abc import Collection, Iterator
 from itertools import count
 
+from ppl_bss.inference.backends.scan import Scan
+from ppl_bss.inference.backends.table import StepTable
 from ppl_bss.inference.graph import ONE, ZERO, Node
 from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief, Value, as_form, combine
 from ppl_bss.inference.planning.interpreter import Replay
-from ppl_bss.inference.smoothing.scan import Scan
-from ppl_bss.inference.smoothing.table import StepTable
 from ppl_bss.inference.smoothing.trajectories import ROUNDING, Trajectories, View
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from ppl_bss.inference.backends.scan import Scan
+from ppl_bss.inference.backends.table import StepTable
 from ppl_bss.inference.core.arguments import Arguments
 from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.core.settings import Settings
@@ -19,8 +21,6 @@ from ppl_bss.inference.planning.window import Slot, Stepper, fingerprint
 from ppl_bss.inference.runtime.filtering import Filtering
 from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.reporter import Thinning
-from ppl_bss.inference.smoothing.scan import Scan
-from ppl_bss.inference.smoothing.table import StepTable
 from ppl_bss.inference.tracing.trace import Site, Trace
 
 ROUNDING = float(np.finfo(float).eps)

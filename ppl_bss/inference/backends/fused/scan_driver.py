@@ -8,8 +8,8 @@ import numpy as np
 from ppl_bss.inference.backends.fused.codegen import kernel_for
 from ppl_bss.inference.backends.fused.routine import Routine
 from ppl_bss.inference.backends.fused.vectors import ROW_BYTES, WIDTH
+from ppl_bss.inference.backends.table import Place
 from ppl_bss.inference.planning.program import Program
-from ppl_bss.inference.smoothing.table import Place
 
 _run_scan = Routine("scan_loop", "run_scan")
 

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ppl_bss.inference.backends.table import Place, StepTable
 from ppl_bss.inference.backends.torch_program import TorchProgram
 from ppl_bss.inference.graph import ZERO, Graph, Node
 from ppl_bss.inference.planning.program import Program
-from ppl_bss.inference.smoothing.table import Place, StepTable
 
 
 class Scan:
@@ -81,7 +81,7 @@ def loop_of(
             "Use backend='auto'."
         )
     if backend != "torch" and not program.calls:
-        from ppl_bss.inference.smoothing.native import NativeLoop  # importing LLVM takes a moment
+        from ppl_bss.inference.backends.fused.scan_driver import NativeLoop  # importing LLVM takes a moment
 
         return NativeLoop(program, reads, noises, writes, steps, lanes)
     nothing = torch.empty(0, 1, lanes, dtype=torch.float64, device="cpu")
