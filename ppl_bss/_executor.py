@@ -3,15 +3,19 @@
 A function and its items are sent to the workers by value, so they carry their own seeds and data.
 """
 
+import asyncio
 import multiprocessing
 import os
 import signal
 import threading
+import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -23,6 +27,9 @@ Value = TypeVar("Value")
 
 _CONNECT_SECONDS = 10
 _WORKER_WAIT_SECONDS = 60
+_RESTART_SECONDS = 5  # Dask restarts a dead worker sooner than this.
+_POLL_SECONDS = 0.2
+_ATTEMPTS = 3  # A worker may die through no fault of its item, as at a batch job's time limit.
 _WORKER_DIED = "the worker process died, most often from lack of memory: run fewer jobs at once"
 
 
@@ -144,8 +151,23 @@ def _alone(function: Callable[[Item], Value], item: Item) -> Value:
         return function(item)
 
 
+@dataclass
+class _Task:
+    """An item of a Dask run. While it runs, `fetched` will hold the value of `future`."""
+
+    index: int
+    call: Callable[[], Any]
+    deaths: int = 0
+    future: Any = None
+    fetched: Future[Any] = field(default_factory=Future)
+
+
 class DaskExecutor(Executor):
-    """Runs the work on a Dask cluster, which repeats the items of a worker that dies."""
+    """Runs the work on a Dask cluster, one item on each worker, and repeats that of a worker that dies.
+
+    Each item is tied to its worker. Left to itself, Dask would hold a worker's death against every item that
+    waits there, and would move the deadly one to where it takes another with it.
+    """
 
     shares_disk = False
 
@@ -158,34 +180,73 @@ class DaskExecutor(Executor):
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ConnectionError(f"--scheduler {address}: no Dask scheduler answers ({error})") from None
+        self._address = address
         try:
-            self._client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
-        except TimeoutError:
+            self._workers()
+        except ConnectionError:
             self.close()
-            raise ConnectionError(f"--scheduler {address}: no workers; run `dask worker {address}`") from None
+            raise
+
+    def _workers(self) -> list[str]:
+        """The addresses of the workers. If there are none, it waits a while for one."""
+        started, told = time.monotonic(), False
+        while True:
+            try:
+                if workers := list(self._client.nthreads()):
+                    return workers
+            except (OSError, AttributeError, RuntimeError):  # A client that has closed fails in several ways.
+                raise ConnectionError(f"--scheduler {self._address}: the scheduler has gone") from None
+            waited = time.monotonic() - started
+            if waited > _WORKER_WAIT_SECONDS:
+                raise ConnectionError(
+                    f"--scheduler {self._address}: no workers for {_WORKER_WAIT_SECONDS} s; "
+                    f"run `dask worker {self._address}`, and then this command again"
+                )
+            if waited > _RESTART_SECONDS and not told:
+                told = True
+                warnings.warn(
+                    f"the cluster has no workers: waiting up to {_WORKER_WAIT_SECONDS} s", stacklevel=1
+                )
+            time.sleep(_POLL_SECONDS)
+
+    def _start(self, task: _Task, worker: str) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # The item is meant to hold its data.
+            task.future = self._client.submit(task.call, pure=False, workers=[worker])
+        # Fetched in the background, since it would never end if the worker died holding the value.
+        fetching = self._client.gather(task.future, asynchronous=True)
+        task.fetched = asyncio.run_coroutine_threadsafe(fetching, self._client.loop.asyncio_loop)
 
     def outcomes(
         self, function: Callable[[Item], Value], items: Iterable[Item]
     ) -> Iterator[tuple[int, Value | Exception]]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
-        waiting = enumerate(items)
-        running: dict[Any, int] = {}
-        finished = as_completed(loop=self._client.loop)
-        while True:
-            room = 2 * max(1, sum(self._client.nthreads().values())) - len(running)
-            for index, item in islice(waiting, max(room, 0)):
-                # Bound first, or Dask would search the item for keys and tasks of its own.
-                future = self._client.submit(partial(_alone, function, item), pure=False)
-                running[future] = index
-                finished.add(future)
-            if not running:
-                return
-            future = next(finished)
-            outcome = _attempt(lambda done: done.result(), future)
-            if isinstance(outcome, KilledWorker):
-                outcome = RuntimeError(_WORKER_DIED)
-            yield running.pop(future), outcome
+        # Bound first, or Dask would search the item for keys and tasks of its own.
+        waiting = (_Task(index, partial(_alone, function, item)) for index, item in enumerate(items))
+        running: dict[str, _Task] = {}
+        ready = deque(islice(waiting, 1))
+        while ready or running:
+            workers = self._workers()
+            for worker in [worker for worker in running if worker not in workers]:
+                task = running.pop(worker)
+                task.fetched.cancel()
+                task.future.cancel()
+                task.deaths += 1
+                if task.deaths < _ATTEMPTS:
+                    ready.append(task)
+                else:
+                    yield task.index, RuntimeError(_WORKER_DIED)
+            for worker in workers:
+                if worker not in running and ready:
+                    running[worker] = ready.popleft()
+                    self._start(running[worker], worker)
+                    ready += islice(waiting, not ready)
+            wait([task.fetched for task in running.values()], _POLL_SECONDS, FIRST_COMPLETED)
+            for worker in [worker for worker, task in running.items() if task.fetched.done()]:
+                task = running.pop(worker)
+                outcome = _attempt(Future.result, task.fetched)
+                yield task.index, RuntimeError(_WORKER_DIED) if isinstance(outcome, KilledWorker) else outcome
 
     def close(self) -> None:
         self._client.close()
