@@ -26,8 +26,10 @@ def describe(error: BaseException) -> str:
     """One message for a person, in place of a traceback."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, MemoryError):
-        return "out of memory: use fewer particles, taps, channels or jobs"
+    # PyTorch raises RuntimeError when it has no memory.
+    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+        detail = f" ({error})" if type(error) is MemoryError and error.args else ""
+        return f"out of memory{detail}: lower --particles, --taps, --channels or --jobs"
     if isinstance(error, ValueError | OSError | RuntimeError | ImportError):
         return str(error)
     return f"{type(error).__name__}: {error} (set PPL_BSS_TRACEBACK=1 to see where)"

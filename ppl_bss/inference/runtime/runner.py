@@ -1,7 +1,6 @@
 """Runs a plan over a stretch of steps: picks the back end, draws the noise, and shares out the filters."""
 
 import math
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +10,8 @@ from numpy.typing import NDArray
 from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
 
+from ppl_bss._cores import usable_cores
+from ppl_bss._memory import memory_limit
 from ppl_bss.inference.backends import torch_loop
 from ppl_bss.inference.backends.interface import Backend, Inputs, Record
 from ppl_bss.inference.backends.resampling import uniforms_needed
@@ -25,6 +26,7 @@ from ppl_bss.inference.planning.program import NOISE_KINDS, Program
 # A stretch is bounded in the numbers that it holds, and in work, so that Ctrl-C and progress stay prompt.
 _STRETCH_NUMBERS, _STRETCH_OPERATIONS, _STRETCH_STEPS = 2**21, 2**31, 2**13
 _OPERATIONS_WORTH_A_THREAD = 2**22
+_BYTES_WORTH_CHECKING = 2**26
 
 
 class ParticlesDied(SMCFailed):
@@ -67,8 +69,17 @@ def stretch_length(plan: Plan, settings: Settings, num_data: int) -> int:
 
 
 def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, torch.get_num_threads())
+    return min(usable_cores(), torch.get_num_threads())
+
+
+def _check_memory(plan: Plan, settings: Settings) -> None:
+    """A step works on two more copies of the particles. The system would kill a run that has no room."""
+    needed = 2 * plan.after.zero_row * settings.filters * settings.num_particles * settings.dtype.itemsize
+    if needed > _BYTES_WORTH_CHECKING and settings.device.type == "cpu" and needed > (room := memory_limit()):
+        raise MemoryError(
+            f"a step of these particles needs {needed / 2**30:.1f} GiB more, and there is "
+            f"{room / 2**30:.1f} GiB; the need grows with the particles, the chains and the lag"
+        )
 
 
 class Stretch:
@@ -85,6 +96,7 @@ class Stretch:
         supplied: Tensor | None = None,
         lineage_rows: Sequence[int] = (),
     ) -> None:
+        _check_memory(plan, settings)
         self.lineage_rows = np.array(lineage_rows, dtype=np.int64)
         self.plan, self.settings, self.streams = plan, settings, streams
         self.data, self.start, self.snapshot_at, self.supplied = data, start, snapshot_at, supplied

@@ -13,7 +13,10 @@ MAX_PARTICLES = 100_000
 MAX_CHAINS = 64
 
 _SAMPLES_PER_TAP = 8
-_USUAL_WINDOW = 32
+_USUAL_LAG = 14
+_PARTICLE_BYTES = 38
+"""For each pair of samples in a particle's window: their covariance and the lagged estimates, in three
+copies. Measured at 32 taps; shorter filters need less. The engine checks again, with the exact size."""
 
 
 def check_sensors(sensors: int) -> None:
@@ -59,9 +62,8 @@ def check_limits(
                 f"which needs {needed}: lower it, or give a longer recording"
             )
 
-    # Each particle has a covariance over every source's window, and resampling keeps a second copy.
-    state = sources * max(_USUAL_WINDOW, taps or 0, ar_order or 0, lag or 0)
-    filters = 8 * 3 * state**2 * (particles or 1) * (chains or 1)
+    window = sources * (1 + max(lag or _USUAL_LAG, (taps or 0) + 2, ar_order or 0))
+    filters = _PARTICLE_BYTES * window**2 * (particles or 1) * (chains or 1)
     results = 8 * samples * (3 * sensors + 16 * sources) * in_memory
     if filters + results > (limit := memory_limit()):
         advice = (
