@@ -162,6 +162,10 @@ class _Task:
     fetched: Future[Any] = field(default_factory=Future)
 
 
+async def _value_of(future: Any) -> Any:
+    return await future
+
+
 class DaskExecutor(Executor):
     """Runs the work on a Dask cluster, one item on each worker, and repeats that of a worker that dies.
 
@@ -214,8 +218,9 @@ class DaskExecutor(Executor):
             warnings.filterwarnings("ignore", "Sending large graph")  # The item is meant to hold its data.
             task.future = self._client.submit(task.call, pure=False, workers=[worker])
         # Fetched in the background, since it would never end if the worker died holding the value.
-        fetching = self._client.gather(task.future, asynchronous=True)
-        task.fetched = asyncio.run_coroutine_threadsafe(fetching, self._client.loop.asyncio_loop)
+        task.fetched = asyncio.run_coroutine_threadsafe(
+            _value_of(task.future), self._client.loop.asyncio_loop
+        )
 
     def outcomes(
         self, function: Callable[[Item], Value], items: Iterable[Item]
