@@ -19,6 +19,7 @@ from ppl_bss.models.source_channel import SourceChannelModel
 FAMILIES = {
     "source-channel": "ppl_bss.models.schema:SourceChannelSpec",
     "room": "ppl_bss.models.room:RoomSpec",
+    "instantaneous": "ppl_bss.models.instantaneous:InstantaneousSpec",
 }
 SOURCES = {
     "tvar": "ppl_bss.models.part_specs:TVARSourceSpec",

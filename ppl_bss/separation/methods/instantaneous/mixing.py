@@ -1,0 +1,230 @@
+"""Learns the number of sources, their mixing and the sensors' noise. Signals are (count, samples) here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ppl_bss.separation.methods.instantaneous import ica, interference
+from ppl_bss.separation.methods.instantaneous.dynamics import ORDER, negentropy
+from ppl_bss.separation.methods.instantaneous.noise import (
+    Factors,
+    count_factors,
+    factor_analysis,
+    level_from_correlation,
+    quietest_level,
+    stand_out,
+    white_share,
+)
+
+_LEAST_NEGENTROPY = 0.02
+"""In nats a sample, beyond the BIC's penalty. A Laplace source has 0.07, and a uniform one 0.18."""
+
+_NEGLIGIBLE_NOISE, _LEAST_NOISE = 1e-3, 1e-10
+"""Unseen noise is put at the first share of what there is room for, and over the second of the signal."""
+
+_NOISE_ROUNDS = 3
+
+
+@dataclass
+class Mixing:
+    """The sensors are `matrix` (sensors, sources) @ sources, in white noise of variance `noise` (sensors,).
+
+    The sources have unit variance with their share of the noise. `leakage` is that of `ica.Demixing`.
+    """
+
+    matrix: np.ndarray
+    noise: np.ndarray
+    leakage: np.ndarray
+
+    @property
+    def whitened(self) -> np.ndarray:
+        """The matrix to sensors that are scaled to unit noise."""
+        return self.matrix / np.sqrt(self.noise)[:, None]
+
+    @property
+    def demixing(self) -> np.ndarray:
+        """The unbiased estimator of least variance, (sources, sensors)."""
+        return np.linalg.pinv(self.whitened) / np.sqrt(self.noise)
+
+    @property
+    def output_noise(self) -> np.ndarray:
+        """The variance (sources,) of the noise that `demixing` lets through."""
+        return self.demixing**2 @ self.noise
+
+    def split(self, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs, and the components that hold no source, each scaled to unit noise."""
+        spare = null_space(self.whitened.T).T / np.sqrt(self.noise)
+        rows = self.demixing / np.sqrt(self.output_noise)[:, None]
+        return np.tensordot(rows, signals, 1), np.tensordot(spare, signals, 1)
+
+    def drift(self, stretches: np.ndarray, limit: float) -> np.ndarray:
+        """The drift that the outputs hold, as the sensors see it. Both are (sensors, stretches, samples)."""
+        drifts = interference.drift(*self.split(stretches), limit)
+        return np.tensordot(self.matrix * np.sqrt(self.output_noise), drifts, 1)
+
+
+class Found(NamedTuple):
+    """`cleaned` is the signals without the hum at `lines` and the drift under `slow_limit`, if not 0."""
+
+    mixing: Mixing
+    lines: list[float]
+    slow_limit: float
+    cleaned: np.ndarray
+
+
+@dataclass(frozen=True)
+class Learner:
+    """What stays the same while the mixing is fitted in several ways.
+
+    Attributes:
+        known: (sensors, samples), False where a value is only a provisional fill.
+        stretches: The number of equal pieces, from different times, that the samples consist of.
+        noise: (sensors,), the variances that the user gave.
+        most: The most sources that may be counted.
+        tick: Called after each iteration.
+    """
+
+    known: np.ndarray
+    stretches: int
+    noise: np.ndarray | None
+    most: int
+    seed: int
+    tick: Callable[[], None]
+
+    def weights(self, count: int) -> np.ndarray:
+        """1 for the samples that have enough sensors for `count` sources, and a past; else 0."""
+        present = self.known.sum(0)
+        enough = present >= min(count, np.quantile(present[present > 0], 0.75, method="lower"))
+        return 1.0 * (enough & (np.arange(len(enough)) % (len(enough) // self.stretches) >= ORDER))
+
+    def _factors(self, signals: np.ndarray, count: int) -> Factors:
+        covariance = signals @ signals.T / signals.shape[1]
+        return (
+            factor_analysis(covariance, count) if self.noise is None else Factors.of(covariance, self.noise)
+        )
+
+    def fit(
+        self, signals: np.ndarray, count: int, start: Mixing | None = None, *, rough: bool = False
+    ) -> Mixing:
+        """The mixing of `count` sources. A `rough` one is only good enough to count them by."""
+        factors, weights, sensors = self._factors(signals, count), self.weights(count), len(signals)
+        components, gains = factors.rows @ signals, np.sqrt(factors.values[:count])
+        white, shape = components[:count] / gains[:, None], np.diag(gains**-2)
+        level = 1.0 if self.noise is not None else 0.0
+        if self.noise is None and count < sensors:
+            # A filled value adds no noise to the spare directions.
+            heard = max(np.maximum(self.known.sum(0) - count, 0).mean() / (sensors - count), 0.25)
+            level = white_share(components[:count], components[count:]) / heard
+        if start is None:
+            matrix = ica.best_start(white, weights, level * shape, self.seed, self.tick)
+        else:
+            matrix = np.linalg.inv(factors.rows[:count] @ start.matrix / gains[:, None])
+        iterations = ica.TRIAL_ITERATIONS if rough else ica.ITERATIONS
+        for remaining in reversed(range(1 if rough or level else _NOISE_ROUNDS + 1)):
+            matrix, leakage = ica.maximise_likelihood(
+                white, weights, matrix, level * shape, iterations, self.tick
+            )
+            if remaining:
+                previous, level = (
+                    level,
+                    level_from_correlation(matrix @ white, matrix @ shape @ matrix.T, level),
+                )
+                if abs(level - previous) <= 0.1 * level:
+                    break
+                iterations = ica.ITERATIONS // 3
+        level = max(
+            level or _NEGLIGIBLE_NOISE * quietest_level(white, shape), _LEAST_NOISE * factors.values[0]
+        )
+        to_sensors = np.sqrt(factors.noise)[:, None] * factors.axes[:, :count] * gains
+        return Mixing(to_sensors @ np.linalg.inv(matrix), level * factors.noise, leakage)
+
+    def structured(self, signals: np.ndarray, mixing: Mixing) -> np.ndarray:
+        """Which outputs are not steady white Gaussian noise."""
+        weights = self.weights(count := mixing.matrix.shape[1])
+        penalty = (count + ORDER) * np.log(weights.sum()) / (2 * weights.sum())
+        return negentropy(mixing.demixing @ signals, weights) > _LEAST_NEGENTROPY + penalty
+
+    def count(self, signals: np.ndarray) -> tuple[int, Mixing | None]:
+        """The number of sources, and their rough mixing if that was found on the way.
+
+        A source either stands above the noise in the covariance, or differs from noise in kind.
+        """
+        samples, most = signals.shape[1], min(len(signals), self.most)
+        loud = count_factors(signals @ signals.T / samples, self.weights(1).sum(), most)
+        tried = min(loud + 2, most)
+        while True:
+            mixing = self.fit(signals, tried, rough=True)
+            structured = int(self.structured(signals, mixing).sum())
+            if structured < tried or tried == most:
+                break
+            tried = min(2 * tried, most)
+        count = max(structured, loud)
+        return count, mixing if count == tried else None
+
+    def _rank_beside(self, part: np.ndarray, signals: np.ndarray, count: int) -> int:
+        """In how many directions `part` stands above the noise, outside the `count` sources of `signals`."""
+        factors = self._factors(signals, count)
+        spare = factors.rows[count:] @ part
+        powers = np.linalg.eigvalsh(spare @ spare.T / part.shape[1])
+        return int(np.sum(powers > 0.3 * factors.values[count:].mean()))
+
+    def _broadband(self, signals: np.ndarray, mixing: Mixing) -> int:
+        """How many of the outputs hold a source."""
+        count, samples = mixing.matrix.shape[1], self.weights(1).sum()
+        if count < len(signals) and stand_out(self._factors(signals, count - 1).values, count - 1, samples):
+            return count
+        return int(self.structured(signals, mixing).sum())
+
+    def learn(self, signals: np.ndarray, count: int | None, lines: list[float], slow_limit: float) -> Found:
+        """Fits the mixing, undisturbed by hum at `lines` and by drift under `slow_limit` (0 for none)."""
+        stretches = signals.reshape(len(signals), self.stretches, -1)
+        known = self.known.reshape(stretches.shape).swapaxes(0, 1)
+        parts = {
+            line: np.hstack([interference.hum(stretches[:, k], line, each) for k, each in enumerate(known)])
+            for line in lines
+        }
+        if (slow := interference.slow_part(stretches, slow_limit)).any():
+            parts[0.0] = slow.reshape(signals.shape)
+        cleaned, room = signals - sum(parts.values()), count or min(len(signals), self.most)
+        sources, rough = (count, None) if count else self.count(cleaned)
+        mixing = self.fit(cleaned, sources, rough)
+        if not parts:
+            return Found(mixing, [], 0.0, signals)
+
+        # Where there is room for further sources, those that live only in these bands take it.
+        taken, restored = sources if not count else self._broadband(cleaned, mixing), []
+        for key, part in parts.items():
+            rank = self._rank_beside(part, cleaned, taken) if taken < room else 0
+            if 0 < rank <= room - taken and (count or key or taken + rank < len(signals)):
+                cleaned, taken = cleaned + part, taken + rank
+                restored.append(key)
+        if restored:
+            mixing = self.fit(cleaned, count or taken)
+
+        scale = np.sqrt(mixing.noise)[:, None]
+        foreign = [
+            line
+            for line in lines
+            if line not in restored and not interference.is_own_line(parts[line] / scale, mixing.whitened)
+        ]
+        whole = (signals - sum(parts[line] for line in foreign)).reshape(stretches.shape)
+        drifts = 0.0 in parts.keys() - restored and interference.has_drift(*mixing.split(whole), slow_limit)
+        if drifts:
+            return Found(
+                mixing, foreign, slow_limit, (whole - mixing.drift(whole, slow_limit)).reshape(signals.shape)
+            )
+        whole = whole.reshape(signals.shape)
+        if len(foreign) + len(restored) < len(parts):
+            mixing = self.fit(whole, mixing.matrix.shape[1], mixing)
+        return Found(mixing, foreign, 0.0, whole)
+
+
+def in_order(mixing: Mixing, reference: int) -> Mixing:
+    """With the strongest source first, and each of positive weight at the sensor `reference`."""
+    power = (mixing.matrix**2).sum(0) * np.maximum(1 - mixing.output_noise, 0.01)
+    order = np.argsort(-power)
+    matrix = mixing.matrix[:, order] * np.where(mixing.matrix[reference, order] < 0, -1, 1)
+    return replace(mixing, matrix=matrix, leakage=mixing.leakage[np.ix_(order, order)])

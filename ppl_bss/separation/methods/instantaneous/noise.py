@@ -1,0 +1,117 @@
+"""The sensors' noise, and the subspace in which the sources stand above it.
+
+With sensors to spare, this is factor analysis. With none, noise shows only as correlation between the outputs
+in the bands or moments in which the sources are quiet. Signals are (count, samples) here.
+"""
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_bss.separation.methods.instantaneous.ica import Cells, bands, blocks
+
+_EQUAL_NOISE_WEIGHT = 0.01
+"""The weight of the belief that the sensors are equally noisy. It keeps any one from seeming noiseless."""
+
+_TINY = 1e-12
+_SIGNIFICANT = 4.0
+"""In standard errors."""
+
+
+class Factors(NamedTuple):
+    """The eigenvalues (sensors,) and axes (sensors, sensors) of a covariance, largest first.
+
+    Each sensor was first divided by the square root of its `noise` variance, (sensors,).
+    """
+
+    noise: np.ndarray
+    values: np.ndarray
+    axes: np.ndarray
+
+    @staticmethod
+    def of(covariance: np.ndarray, noise: np.ndarray) -> "Factors":
+        values, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
+        return Factors(noise, np.maximum(values[::-1], _TINY * values[-1]), axes[:, ::-1])
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Takes the sensors to their principal components, in each of which the noise has unit variance."""
+        return self.axes.T / np.sqrt(self.noise)
+
+
+def factor_analysis(covariance: np.ndarray, count: int) -> Factors:
+    """Gives each sensor the noise variance that it shows outside the `count` leading components."""
+    sensors = len(covariance)
+    factors = Factors.of(covariance, np.ones(sensors))
+    for _ in range(60 if count < sensors else 0):
+        spare = factors.axes[:, count:] ** 2
+        seen, share = spare @ factors.values[count:] * factors.noise, spare.sum(1)
+        common = np.exp(share @ np.log(seen / share + 1e-300) / share.sum())
+        noise = (seen + _EQUAL_NOISE_WEIGHT * share.mean() * common) / (
+            share + _EQUAL_NOISE_WEIGHT * share.mean()
+        )
+        factors, previous = Factors.of(covariance, noise), factors.noise
+        if np.abs(np.log(noise / previous)).max() < 3e-3:
+            break
+    return factors
+
+
+def stand_out(values: np.ndarray, count: int, samples: float) -> bool:
+    """Whether the eigenvalue after the first `count` is over what noise like the rest would reach."""
+    rest = values[count:]
+    # The upper edge of the Marchenko-Pastur law, with room for its fluctuation and for unequal sensors.
+    return bool(rest[0] > 1.1 * (1 + np.sqrt((len(rest) + 4) / samples)) ** 2 * rest.mean())
+
+
+def count_factors(covariance: np.ndarray, samples: float, most: int) -> int:
+    """The fewest factors that leave only noise, up to `most`. It is under the number of sensors, or 1."""
+
+    def enough(count: int) -> bool:
+        return not stand_out(factor_analysis(covariance, count).values, count, samples)
+
+    return 1 + bisect.bisect(range(1, min(len(covariance) - 1, most)), False, key=enough)
+
+
+def white_share(outputs: np.ndarray, spare: np.ndarray) -> float:
+    """The share of the noise that can be white, since no band may hold less than the white noise does.
+
+    The noise is taken to have unit variance in every row of `outputs` and of `spare`.
+    """
+    share = 1.0
+    for own, rest in zip(bands(outputs), bands(spare), strict=True):
+        for power, size in (((own**2).mean(1).min(), own.shape[1]), ((rest**2).mean(), rest.size)):
+            share = min(share, power * np.exp(_SIGNIFICANT * np.sqrt(2 / size)))
+    return share
+
+
+def quietest_level(outputs: np.ndarray, shape: np.ndarray) -> float:
+    """The most noise, as a multiple of the covariance `shape`, that every band has room for."""
+    inverse_root = np.linalg.inv(np.linalg.cholesky(shape))
+    cells = Cells.of(bands(inverse_root @ outputs))
+    shortfall = np.maximum(1 - np.sqrt(len(shape) / cells.sizes), 0.3) ** 2
+    return float(max((np.linalg.eigvalsh(cells.covariances)[:, 0] / shortfall).min(), 0))
+
+
+def level_from_correlation(outputs: np.ndarray, shape: np.ndarray, guess: float) -> float:
+    """The noise covariance of the `outputs` as a multiple of `shape`; 0 unless it is beyond doubt.
+
+    In each cell, outputs k and j covary by level * shape[k, j], and by the leakage of each source into the
+    other's output, which is proportional to that source's power. The leakages are projected out.
+    """
+    first, second = np.triu_indices(len(outputs), 1)
+    estimates = []
+    for cut in (bands, blocks) if len(first) else ():
+        cells = Cells.of(cut(outputs))
+        powers = np.einsum("bkk->kb", cells.covariances) + _TINY
+        weights = np.sqrt(cells.sizes / (powers[first] * powers[second]))[..., None]
+        sources = np.maximum(powers - guess * np.diag(shape)[:, None], 0) + _TINY
+        leakages = np.linalg.qr(weights * np.stack([sources[first], sources[second]], -1))[0]
+        seen = cells.covariances[:, first, second].T
+        columns = weights * np.stack([seen, np.broadcast_to(shape[first, second, None], seen.shape)], -1)
+        seen, expected = (columns - leakages @ (leakages.mT @ columns)).reshape(-1, 2).T
+        level = seen @ expected / (expected @ expected + 1e-300)
+        scatter = max(np.mean((seen - level * expected) ** 2), 1)
+        estimates.append((level * np.sqrt(expected @ expected / scatter), level))
+    certainty, level = max(estimates, default=(0, 0))
+    return min(level, quietest_level(outputs, shape)) if certainty > _SIGNIFICANT else 0.0
