@@ -95,7 +95,10 @@ def separate(
     start: Annotated[float | None, Option(help="Seconds to skip (samples, if there is no rate).")] = None,
     stop: Annotated[float | None, Option(help="Where to stop, in the units of --start.")] = None,
     rate: Annotated[float | None, Option(help="Samples a second, if the file does not say.")] = None,
-    variable: Annotated[str | None, Option(help="The array to read in a .npz or .mat file.")] = None,
+    variable: Annotated[
+        str | None, Option(help="The array in a .npz or .mat file, such as EEG.data.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="The sheet to read in a workbook: name or number.")] = None,
     time_column: Annotated[str | None, Option(help="A table's time column: name, number or none.")] = None,
     decimal: Annotated[str | None, Option(help="A table's decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(help="A table's text encoding.")] = None,
@@ -157,7 +160,9 @@ def separate(
         backend=backend,
         keep_extremes=keep_extremes,
     )
-    read = ReadOptions(channels, start, stop, rate, variable, time_column, decimal, encoding, skip_lines)
+    read = ReadOptions(
+        channels, start, stop, rate, variable, time_column, decimal, encoding, skip_lines, sheet
+    )
     command = shlex.join(["ppl-bss", *context.obj])
     groups = [(path,) for path in inputs] if many else [tuple(inputs)]
     work = [

@@ -1,6 +1,7 @@
-"""NumPy and MATLAB arrays. Only plain numbers are read: nothing is unpickled."""
+"""NumPy arrays, and the choice among the arrays of any file. Nothing is unpickled."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,17 +13,14 @@ import numpy as np
 
 from ppl_bss._errors import InputError
 from ppl_bss.io.columns import assign_roles, names_an_axis
-from ppl_bss.io.recording import ReadOptions, Recording, TimeColumn, blocks, numbered
+from ppl_bss.io.recording import SHORTEST_SIGNAL, ReadOptions, Recording, TimeColumn, blocks, numbered
+from ppl_bss.io.timing import settle_rate
 
 # .npz and .mat arrays cannot be read in blocks, and a small compressed file can declare any size.
 MAX_LOADED_VALUES = 250_000_000
 
-_RATE_NAMES = {"fs", "sr", "rate", "srate", "sfreq", "samplerate", "samplingrate", "samplingfrequency"}
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_RATE_NAME = re.compile(r"fs|sr|s?rate|sfreq|fsample|sampl(e|ing)(rate|freq(uency)?)")
+_MOST_LISTED = 12
 
 Shapes = dict[str, tuple[int, ...]]
 Loader = Callable[[str], np.ndarray]
@@ -58,8 +56,8 @@ def _recording(
 
     whole = Recording(read, samples, numbered(width), None, "array", form)
     names = names or [""] * width
-    roles = assign_roles(whole, names, [""] * width, range(width), options.time_column)
-    axis = roles.axis
+    roles = assign_roles(whole, names, [""] * width, range(width), options)
+    axis, (rate, doubts) = roles.axis, settle_rate(roles.timing, None)
 
     def times() -> Iterator[str]:
         return (f"{value:.15g}" for block in blocks(whole) for value in block[:, axis])
@@ -68,11 +66,11 @@ def _recording(
         lambda start, stop: read(start, stop)[:, roles.sensors],
         samples,
         tuple(names[k] or str(number) for number, k in enumerate(roles.sensors, 1)),
-        roles.rate,
+        rate,
         "array",
         ", ".join([form, *["one channel a row"] * sideways, *roles.notes]),
         None if axis is None else TimeColumn(names[axis] or roles.axis_name, times),
-        tuple(roles.warnings),
+        (*doubts, *roles.warnings),
     )
 
 
@@ -84,14 +82,15 @@ def from_matrix(
 
 
 @contextmanager
-def _parsing(what: str) -> Iterator[None]:
+def parsing(what: str, advice: str = "") -> Iterator[None]:
     """The parsers of binary formats raise errors of many types on a damaged file."""
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"cannot be read as {what}: it is damaged or cut short ({error})") from None
+        message = f"cannot be read as {what}: it is damaged or cut short ({error})"
+        raise InputError(f"{message}{advice and '; '}{advice}") from None
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -103,7 +102,7 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def open_npy(path: Path, options: ReadOptions) -> Recording:
-    with _parsing("a .npy array"):
+    with parsing("a .npy array"):
         with path.open("rb") as file:
             _, dtype = _npy_header(file)
         if dtype.hasobject:
@@ -113,7 +112,7 @@ def open_npy(path: Path, options: ReadOptions) -> Recording:
 
 
 def open_npz(path: Path, options: ReadOptions) -> Recording:
-    with _parsing("a .npz archive"), zipfile.ZipFile(path) as archive:
+    with parsing("a .npz archive"), zipfile.ZipFile(path) as archive:
         shapes: Shapes = {}
         for member in archive.namelist():
             if member.endswith(".npy"):
@@ -122,57 +121,85 @@ def open_npz(path: Path, options: ReadOptions) -> Recording:
                 if dtype.kind in "iufc":
                     shapes[member.removesuffix(".npy")] = shape
         with np.load(path, allow_pickle=False) as arrays:
-            return _choose(shapes, arrays.__getitem__, "NumPy archive", options)
+            return choose_arrays(shapes, arrays.__getitem__, "NumPy archive", options)
 
 
-def open_mat(path: Path, options: ReadOptions) -> Recording:
-    import h5py
-    from scipy.io import loadmat, whosmat
+def _field(name: str) -> str:
+    """The last name in a path such as data.time{1}."""
+    return re.sub(r"[({]\d+[)}]", "", name).rpartition(".")[2]
 
-    with _parsing("a MATLAB file"):
-        if not h5py.is_hdf5(path):
-            shapes = {name: shape for name, shape, kind in whosmat(path) if kind in _MATLAB_NUMBERS}
-            return _choose(shapes, lambda name: loadmat(path, variable_names=[name])[name], "MATLAB", options)
-        with h5py.File(path, "r") as file:
-            # Links and external storage would read other files than the one the user named.
-            items = {
-                name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)
-            }
-            shapes = {
-                name: item.shape[::-1]
-                for name, item in items.items()
-                if isinstance(item, h5py.Dataset)
-                and not (item.external or item.is_virtual)
-                and np.bytes_(item.attrs.get("MATLAB_class", "double")).decode() in _MATLAB_NUMBERS
-            }
-            return _choose(shapes, lambda name: np.asarray(items[name]).T, "MATLAB 7.3", options)
+
+def _listing(shapes: Shapes) -> str:
+    names = sorted(shapes, key=lambda name: -max(shapes[name], default=1))
+    listed = ", ".join(f"{name} {shapes[name]}" for name in names[:_MOST_LISTED])
+    return (listed or "none") + ", ..." * (len(names) > _MOST_LISTED)
+
+
+def _longest(shapes: Shapes) -> list[str]:
+    longest = max((max(shape, default=1) for shape in shapes.values()), default=0)
+    return [name for name, shape in shapes.items() if longest in shape and 0 not in shape and longest > 1]
+
+
+def _named_variables(shapes: Shapes, wanted: str) -> Iterator[str]:
+    """Each array that is named, and the longest in each struct or cell that is."""
+    for name in (name.strip() for name in wanted.split(",")):
+        inside = {
+            each: shapes[each] for each in shapes if each.startswith((f"{name}.", f"{name}{{", f"{name}("))
+        }
+        if name not in shapes and not _longest(inside):
+            raise InputError(f"--variable: {name!r} is not among its arrays of numbers: {_listing(shapes)}")
+        yield from [name] if name in shapes else _longest(inside)
 
 
 def _pick_variables(shapes: Shapes, wanted: str | None) -> list[str]:
-    """The variables that `--variable` names, else the only matrix, else vectors of one length."""
-    listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items()) or "none"
+    """The variables that `--variable` names, else the only long array, with any time axis of its length."""
     if wanted is not None:
-        picked = [name.strip() for name in wanted.split(",")]
-        if unknown := [name for name in picked if name not in shapes]:
-            raise InputError(f"--variable: {unknown[0]!r} is not among its arrays of numbers: {listing}")
-        return picked
-    longest = max((max(shape, default=1) for shape in shapes.values()), default=0)
-    long = [name for name, shape in shapes.items() if longest in shape and longest > 1]
-    signals = [
-        name for name in long if not (names_an_axis(name) and math.prod(shapes[name]) == longest)
-    ] or long
-    if not signals:
+        return list(_named_variables(shapes, wanted))
+
+    def is_axis(name: str) -> bool:
+        return names_an_axis(_field(name)) and math.prod(shapes[name]) == max(shapes[name], default=1)
+
+    # A signal at the top level comes before anything in a struct or a cell.
+    top = {name: shape for name, shape in shapes.items() if name == _field(name)}
+    at_top = any(max(top[name]) >= SHORTEST_SIGNAL and not is_axis(name) for name in _longest(top))
+    long = _longest(top if at_top else shapes)
+    if not long:
+        raise InputError("holds no array of numbers (objects, such as MATLAB's tables, are not read)")
+    signals = [name for name in long if not is_axis(name)] or long
+    # The trials of an experiment differ in length, and the longest is only one of them.
+    if len(signals) > 1 or _has_long_siblings(signals[0], shapes):
         raise InputError(
-            "holds no array of numbers at its top level (objects, cells and structs are not read)"
-        )
-    if len(signals) > 1:
-        raise InputError(
-            f"holds several arrays: {listing}: choose with --variable NAME, or NAME,NAME to stack"
+            f"holds several arrays: {_listing(shapes)}: choose with --variable NAME, or NAME,NAME to stack"
         )
     return long
 
 
-def _choose(shapes: Shapes, load: Loader, form: str, options: ReadOptions) -> Recording:
+def _has_long_siblings(name: str, shapes: Shapes) -> bool:
+    """Whether other elements of the same cell or struct array could be signals too."""
+    family = re.sub(r"(?<=[({])\d+", "", name)
+    long = (
+        each for each, shape in shapes.items() if each != name and max(shape, default=1) >= SHORTEST_SIGNAL
+    )
+    return any(re.sub(r"(?<=[({])\d+", "", each) == family for each in long)
+
+
+def _find_rate(shapes: Shapes, signal: str) -> str | None:
+    """The scalar that is named as a rate, in the struct nearest to the signal or else in any."""
+    rates = [
+        name
+        for name, shape in shapes.items()
+        if _RATE_NAME.fullmatch(_field(name).lower().replace("_", "")) and math.prod(shape) == 1
+    ]
+    around = [name for name in rates if signal.startswith(name.removesuffix(_field(name)))]
+    return max(around, key=lambda name: name.count(".")) if around else rates[0] if len(rates) == 1 else None
+
+
+def choose_arrays(shapes: Shapes, load: Loader, form: str, options: ReadOptions) -> Recording:
+    """The recording among the arrays of a file. Only those that it needs are loaded.
+
+    Raises:
+        InputError: If there is none, several could be meant, or they are too large.
+    """
     picked = _pick_variables(shapes, options.variable)
     if (count := sum(math.prod(shapes[name]) for name in picked)) > MAX_LOADED_VALUES:
         raise InputError(
@@ -183,14 +210,12 @@ def _choose(shapes: Shapes, load: Loader, form: str, options: ReadOptions) -> Re
     matrices = [matrix.T if is_sideways(matrix.shape) or len(matrix) == 1 else matrix for matrix in matrices]
     if len(set(map(len, matrices))) > 1:
         raise InputError(f"--variable: {', '.join(picked)} differ in length")
+    titles = [_field(name) if names_an_axis(_field(name)) else name for name in picked]
     names = [
-        name * (m.shape[1] == 1) for name, m in zip(picked, matrices, strict=True) for _ in range(m.shape[1])
+        name * (m.shape[1] == 1) for name, m in zip(titles, matrices, strict=True) for _ in range(m.shape[1])
     ]
     values = matrices[0] if len(matrices) == 1 else np.hstack(matrices)
     recording = from_matrix(values, f"{form}, variable {', '.join(picked)}", options, names)
-    for name, shape in shapes.items():
-        if name.lower().replace("_", "") in _RATE_NAMES and math.prod(shape) == 1:
-            return replace(
-                recording, rate=float(load(name).item()), form=f"{recording.form}, rate from {name}"
-            )
-    return recording
+    if (name := _find_rate(shapes, picked[0])) is None:
+        return recording
+    return replace(recording, rate=float(load(name).item()), form=f"{recording.form}, rate from {name}")

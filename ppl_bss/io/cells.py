@@ -21,14 +21,14 @@ _MARKS = (
 LEGACY_ENCODING = "cp1252"
 
 MISSING = re.compile(
-    r"|[-–—.?]|--+|nan|na|n/a|n\.a\.|<na>|null|none|missing"
+    r"|[-–—.?]|--+|\+\++|burnout|nan|na|n/a|n\.a\.|<na>|null|none|missing"
     r"|#n/a|#nv|#[\w/]+[!?]|-?1\.#(?:ind|qnan|inf)\d*",
     re.I,
 )
 _GROUPING = {".": ",", ",": "."}
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d+|\.)?|[{mark}]\d+)"
+        rf"(?:[+-] *)?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d+|\.)?|[{mark}]\d+)"
         r"(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?",
         re.I,
     )
@@ -38,7 +38,7 @@ _TO_PYTHON = {
     mark: str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(f"{group} '’"))
     for mark, group in _GROUPING.items()
 }
-_CLOCK = re.compile(r"(?:^|[\sT])(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)(?:\s*[AP]M)?$", re.I)
+_CLOCK = re.compile(r"(?:^|[\sT])(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)\s*([AP]M)?$", re.I)
 
 
 def detect_encoding(path: Path) -> str | None:
@@ -132,7 +132,10 @@ def parse_instant(cell: str) -> float | None:
         instant = datetime.fromisoformat(cell)
     except ValueError:
         if clock := _CLOCK.search(cell):
-            return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+            hours = int(clock[1] or 0)
+            if clock[1] and clock[4]:
+                hours = hours % 12 + 12 * (clock[4].upper() == "PM")
+            return 3600 * hours + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
         return None
     return instant.replace(tzinfo=instant.tzinfo or UTC).timestamp()
 

@@ -1,4 +1,4 @@
-"""Tells the sensors of a table or array from its time, index and label columns."""
+"""Tells the sensors of a table or array from its time, index, counter and status columns."""
 
 import re
 from collections.abc import Sequence
@@ -7,26 +7,25 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ppl_bss._errors import InputError
-from ppl_bss.io.recording import Signal, blocks
+from ppl_bss.io.recording import ReadOptions, Signal, blocks
+from ppl_bss.io.timing import UNIT_SECONDS, Timing, is_rounded_line, measure_rate, steps_of
 
-UNIT_SECONDS = {
-    name: seconds
-    for seconds, names in {
-        1.0: "s sec secs second seconds",
-        1e-3: "ms msec millis millisecond milliseconds",
-        1e-6: "us µs μs usec micros microsecond microseconds",
-        1e-9: "ns nanosecond nanoseconds",
-        60.0: "min minute minutes",
-        3600.0: "h hr hour hours",
-        86400.0: "day days",
-    }.items()
-    for name in names.split()
-}
 _TIME_WORDS = {"time", "times", "timestamp", "datetime", "date", "elapsed", "zeit", "temps", "tiempo"}
 _INDEX_NAME = re.compile(
-    r"index|idx|samples?|step|frame|row|id|no|nr|[nki]|unnamed 0|sample (no|number|index)"
+    r"index|idx|samples?|step|frame|row|id|no|nr|[nki]|unnamed 0|n ?seq|seq(uence)?|counter|record"
+    r"|(sample|packet|package|frame|seq|sequence) (no|num|number|index|id|count|counter)|packet"
 )
-_LABEL_NAME = re.compile(r"(label|class|marker|event|trigger|annotation|subject|trial)s?( id)?")
+_STATUS_NAME = re.compile(
+    r"(label|class|marker|event|trigger|annotation|subject|trial|flag|status|alarm|stim?|digital"
+    r"|not used|other)s?( (id|channel|code|word|in|input|out|output|d?\d+))*\d*|(di|dio|din|gpio) ?\d*"
+)
+_BITALINO_PIN = re.compile(r"[IO]\d")
+_FRACTION_OF_A_SECOND = re.compile(r"ms|msec|millis(econds?)?")
+_LEAST_COUNTS = 16
+_REGULAR_SHARE = 0.9
+"""The share of a counter's steps that must be a count or a wrap. The others are lost packets."""
+_MOST_WRAPS = 0.26
+"""A counter has two bits at least."""
 _SCREENED_ROWS = 4096
 _NO_UNIT = "taken as seconds"
 
@@ -43,6 +42,8 @@ def names_time(name: str) -> bool:
 
 def _hints_time(name: str) -> bool:
     words = _words(name)
+    if words == ["x", "value"]:  # LabVIEW's name
+        return True
     return bool(words) and (bool(_TIME_WORDS & set(words)) or set(words) <= {"t", *UNIT_SECONDS})
 
 
@@ -51,7 +52,13 @@ def _hints_index(name: str) -> bool:
 
 
 def names_an_axis(name: str) -> bool:
+    """Whether the name suggests a time or an index."""
     return _hints_time(name) or _hints_index(name)
+
+
+def names_a_status(name: str) -> bool:
+    """Whether the name is that of a label, a trigger, a status word or a digital line."""
+    return bool(_STATUS_NAME.fullmatch(" ".join(_words(name))))
 
 
 @dataclass
@@ -60,42 +67,47 @@ class Roles:
 
     sensors: list[int] = field(default_factory=list)
     axis: int | None = None
-    rate: float | None = None
+    timing: Timing = field(default_factory=Timing)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
     def axis_name(self) -> str:
         """What to call an axis that has no name."""
-        return "time" if self.rate else "index"
-
-
-def _steps(values: np.ndarray) -> np.ndarray:
-    """The change per row between the values that are present."""
-    present = np.flatnonzero(np.isfinite(values))
-    return np.diff(values[present]) / np.diff(present)
+        return "time" if self.timing.rate else "index"
 
 
 def _is_ramp(values: np.ndarray) -> bool:
     """Whether the values move one way at a steady pace, as no sensor's do."""
-    steps = _steps(values)
+    steps = steps_of(values)
     if len(steps) < 2 or not (np.all(steps >= 0) or np.all(steps <= 0)) or not steps.any():
         return False
     usual = np.median(steps)
     if usual and np.mean(np.abs(steps / usual - 1) < (0.5 if len(steps) > 20 else 0.02)) > 0.9:
         return True
-    return int(np.count_nonzero(steps)) > 8 and _is_rounded_line(values)
+    return int(np.count_nonzero(steps)) > 8 and is_rounded_line(values)
 
 
-def _is_rounded_line(values: np.ndarray) -> bool:
-    """Whether the values are a straight line, written with too few digits for equal steps."""
-    rows = np.flatnonzero(np.isfinite(values))
-    steps = np.abs(np.diff(values[rows]))
-    line = np.interp(rows, rows[[0, -1]], values[rows[[0, -1]]])
-    quantum = steps[steps > 0].min()
-    if not np.all(steps):
-        return bool(np.abs(values[rows] - line).max() <= 1.01 * quantum)
-    return bool(np.abs(values[rows] - line).max() < 0.7 * abs(line[1] - line[0]) / (rows[1] - rows[0]))
+def _is_whole(values: np.ndarray) -> bool:
+    return not np.any(np.nan_to_num(values, posinf=0, neginf=0) % 1)
+
+
+def _counter_skips(values: np.ndarray, *, named: bool) -> int | None:
+    """How often a counter that wraps round misses a count; None if the values are no such counter.
+
+    Without a counter's name it must count in ones or twos, since a sensor can be a sawtooth too.
+    """
+    steps = steps_of(values)
+    if len(steps) < _LEAST_COUNTS or not _is_whole(values) or not (forward := steps[steps > 0]).size:
+        return None
+    usual, wraps = np.median(forward), steps < -np.ptp(values[np.isfinite(values)]) / 2
+    if not wraps.any() or not (named or usual <= 2):
+        return None
+    # A named counter may count packets, and then stays the same for the rows of each.
+    regular = (steps == usual) | wraps | (named & (steps == 0))
+    if regular.mean() < _REGULAR_SHARE or wraps.mean() > _MOST_WRAPS:
+        return None
+    return int(np.sum(~regular))
 
 
 def _may_be_spreadsheet_date(value: float) -> bool:
@@ -115,30 +127,6 @@ def _unit(label: str, first: float) -> tuple[float, str]:
     return 1.0, _NO_UNIT
 
 
-def measure_rate(seconds: np.ndarray, name: str) -> tuple[float | None, list[str]]:
-    """The sampling rate that a time column, (rows,), implies, and a warning if it is uneven."""
-    steps = _steps(seconds)
-    if not (steps > 0).any():
-        return None, []
-    rows = np.flatnonzero(np.isfinite(seconds))
-    warnings = []
-    if np.all(steps >= 0) and _is_rounded_line(seconds):
-        span = seconds[rows[-1]] - seconds[rows[0]]
-        rate, doubt = (rows[-1] - rows[0]) / span, np.ptp(steps) / span
-    else:
-        usual = np.median(steps[steps > 0])
-        even = np.abs(steps / usual - 1) < 0.5
-        rate, doubt = 1 / (steps[even].mean() if even.any() else usual), 0.0
-        if not even.all():
-            warnings.append(
-                f"column {name!r} steps unevenly {np.sum(~even)} time(s), first after data row "
-                f"{rows[np.argmin(even)] + 1}: the rows were taken as evenly spaced"
-            )
-    # Prefer the round figure that the rounding of the times cannot rule out.
-    candidates = (float(f"{rate:.{digits}g}") for digits in range(2, 8))
-    return next(value for value in candidates if abs(value / rate - 1) <= max(doubt, 1e-6)), warnings
-
-
 def find_column(wanted: str, names: Sequence[str], option: str) -> int:
     """The index of the column that a number from 1, or else a name, stands for."""
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
@@ -155,8 +143,101 @@ def find_column(wanted: str, names: Sequence[str], option: str) -> int:
     )
 
 
+def asked_by_name(name: str, channels: str | None) -> bool:
+    """Whether the option `channels` holds this name."""
+    asked = [item.strip().casefold() for item in (channels or "").split(",")]
+    return bool(name) and not name.isdecimal() and name.casefold() in asked
+
+
+@dataclass(frozen=True)
+class _Table:
+    values: Signal
+    names: Sequence[str]
+    head: np.ndarray
+
+    def whole(self, column: int) -> np.ndarray:
+        return np.concatenate([block[:, column].copy() for block in blocks(self.values)])
+
+    def title(self, column: int) -> str:
+        return self.names[column] or str(column + 1)
+
+    def is_axis(self, column: int) -> bool:
+        name, steps = self.names[column], steps_of(self.head[:, column])
+        rising = len(steps) > 0 and np.all(steps >= 0) and steps.any()
+        if names_time(name) or (names_an_axis(name) and rising):
+            return True
+        return _is_ramp(self.head[:, column]) and _is_ramp(self.whole(column))
+
+    def counter_skips(self, column: int) -> int | None:
+        named, head = _hints_index(self.names[column]), self.head[:, column]
+        if not _is_whole(head) or not (named or np.isin(steps_of(head), (1, 2)).sum() > len(head) / 2):
+            return None
+        return _counter_skips(self.whole(column), named=named)
+
+    def is_two_valued(self, column: int) -> bool:
+        """Whether the column holds 0 and 1, and nothing else."""
+
+        def levels(values: np.ndarray) -> set[float]:
+            return set(np.unique(values[~np.isnan(values)])[:3])
+
+        return levels(self.head[:, column]) <= {0, 1} and levels(self.whole(column)) == {0, 1}
+
+    def named_role(self, column: int) -> str | None:
+        """What a column of whole numbers is, if its name says that it is no sensor."""
+        name = self.names[column]
+        if not _is_whole(self.head[:, column]):
+            return None
+        if names_a_status(name):
+            return "a label or a status"
+        if _FRACTION_OF_A_SECOND.fullmatch(name):
+            return "a part of the time"
+        # O1 and O2 are also the names of electrodes.
+        return "a digital line" if "nSeq" in self.names and _BITALINO_PIN.fullmatch(name) else None
+
+
+def _choose_axis(
+    table: _Table, units: Sequence[str], axes: list[int], chosen: int | None, roles: Roles
+) -> None:
+    """Takes the best of `axes` for the time axis, and measures the rate by it."""
+    names, head = table.names, table.head
+
+    def is_index(k: int) -> bool:
+        if _hints_time(names[k]) or k == chosen:
+            return False
+        return _hints_index(names[k]) or bool(np.median(steps_of(head[:, k])) == 1)
+
+    axes.sort(key=lambda k: (k != chosen, is_index(k), not _hints_time(names[k]), not _is_ramp(head[:, k])))
+    roles.notes += [f"column {table.title(k)!r} is not a sensor" for k in axes[1:]]
+    roles.axis = axis = axes[0]
+    times, title = table.whole(axis), table.title(axis)
+    if len(steps := steps_of(times)) and np.mean(steps < 0) > 0.1:
+        raise InputError(
+            f"column {title!r} looks like time but does not increase: sort the rows oldest first, "
+            "or give --time-column none if it is a sensor"
+        )
+    first = np.nanmax(head[:, axis], initial=0)
+    seconds, unit = _unit(f"{names[axis]} {units[axis]}", first)
+    timing = measure_rate(times * seconds, title)
+    if is_index(axis):
+        roles.warnings += timing.warnings
+        roles.notes.insert(0, f"index in column {title!r}")
+        return
+    roles.timing = timing
+    roles.notes.insert(0, f"time in column {title!r} ({unit})")
+    # Seconds since midnight look the same, but only days give a whole number of rows in each hour.
+    if unit == _NO_UNIT and _may_be_spreadsheet_date(first) and timing.rate and timing.rate % 24 == 0:
+        roles.warnings.append(
+            f"column {title!r} was taken as seconds: if it counts days, as spreadsheets do, "
+            f"give --rate {timing.rate / UNIT_SECONDS['days']:g}"
+        )
+
+
 def assign_roles(
-    values: Signal, names: Sequence[str], units: Sequence[str], candidates: Sequence[int], wanted: str | None
+    values: Signal,
+    names: Sequence[str],
+    units: Sequence[str],
+    candidates: Sequence[int],
+    options: ReadOptions,
 ) -> Roles:
     """Sorts the columns of numbers.
 
@@ -164,59 +245,37 @@ def assign_roles(
         values: (rows, columns).
         names, units: For each column, or empty.
         candidates: The columns that hold numbers.
-        wanted: The user's choice of time column, "none", or None to recognise one.
+        options: With `time_column` "none", all are sensors. So is one that `channels` names; if it would
+            have been set aside it comes last, so that the others keep their numbers.
+
+    Raises:
+        InputError: If the time column does not increase.
     """
-
-    def whole(column: int) -> np.ndarray:
-        return np.concatenate([block[:, column].copy() for block in blocks(values)])
-
-    def title(column: int) -> str:
-        return names[column] or str(column + 1)
-
+    wanted = options.time_column
     if wanted is not None and wanted.lower() == "none":
         return Roles(list(candidates))
     chosen = None if wanted is None else find_column(wanted, names, "--time-column")
-    head = values[:_SCREENED_ROWS]
-    roles, axes = Roles(), []
+    table, roles = _Table(values, names, values[:_SCREENED_ROWS]), Roles()
+    axes, aside = list[int](), dict[int, str]()
     for k in candidates:
-        rising = len(steps := _steps(head[:, k])) > 0 and np.all(steps >= 0) and steps.any()
-        named = k == chosen or names_time(names[k]) or (names_an_axis(names[k]) and rising)
-        if named or (_is_ramp(head[:, k]) and _is_ramp(whole(k))):
+        if k != chosen and (skips := table.counter_skips(k)) is not None:
+            aside[k] = "a counter" + f" that skips {skips} time(s), so rows may be lost" * bool(skips)
+        elif k == chosen or table.is_axis(k):
             axes.append(k)
-        elif _LABEL_NAME.fullmatch(" ".join(_words(names[k]))) and not np.any(np.nan_to_num(head[:, k]) % 1):
-            roles.warnings.append(f"column {title(k)!r} was set aside as a label")
+        elif role := table.named_role(k):
+            aside[k] = role
         else:
             roles.sensors.append(k)
-
-    def is_index(k: int) -> bool:
-        if _hints_time(names[k]) or k == chosen:
-            return False
-        return _hints_index(names[k]) or bool(np.median(_steps(head[:, k])) == 1)
-
-    axes.sort(key=lambda k: (k != chosen, is_index(k), not _hints_time(names[k]), not _is_ramp(head[:, k])))
-    roles.notes += [f"column {title(k)!r} is not a sensor" for k in axes[1:]]
-    if not axes:
-        return roles
-    roles.axis = axis = axes[0]
-    times = whole(axis)
-    if len(steps := _steps(times)) and np.mean(steps < 0) > 0.1:
-        raise InputError(
-            f"column {title(axis)!r} looks like time but does not increase: sort the rows oldest first, "
-            "or give --time-column none if it is a sensor"
-        )
-    first = np.nanmax(head[:, axis], initial=0)
-    seconds, unit = _unit(f"{names[axis]} {units[axis]}", first)
-    rate, warnings = measure_rate(times * seconds, title(axis))
-    roles.warnings += warnings
-    if is_index(axis):
-        roles.notes.insert(0, f"index in column {title(axis)!r}")
-    else:
-        roles.rate = rate
-        roles.notes.insert(0, f"time in column {title(axis)!r} ({unit})")
-        # Seconds since midnight look the same, but only days give a whole number of rows in each hour.
-        if unit == _NO_UNIT and _may_be_spreadsheet_date(first) and rate and rate % 24 == 0:
-            roles.warnings.append(
-                f"column {title(axis)!r} was taken as seconds: if it counts days, as spreadsheets do, "
-                f"give --rate {rate / UNIT_SECONDS['days']:g}"
+    if len(lines := list(filter(table.is_two_valued, roles.sensors))) < len(roles.sensors):
+        aside |= dict.fromkeys(lines, "a digital line")
+    recalled = [k for k in aside if asked_by_name(names[k], options.channels)]
+    roles.sensors = [k for k in roles.sensors if k not in aside] + recalled
+    for role in dict.fromkeys(aside.values()):
+        if titles := [repr(table.title(k)) for k in aside if aside[k] == role and k not in recalled]:
+            subject = (
+                f"column {titles[0]} was" if len(titles) == 1 else f"columns {', '.join(titles)} were each"
             )
+            roles.warnings.append(f"{subject} set aside as {role}")
+    if axes:
+        _choose_axis(table, units, axes, chosen, roles)
     return roles

@@ -38,7 +38,6 @@ _WITH_PANDAS = "load it with pandas, and save it as CSV or give the DataFrame to
 _AS_CSV = "export it as CSV from the program that made it"
 UNREAD = (
     Format("raw audio", None, "raw|pcm", "it does not state its rate or sample type, so convert it to WAV"),
-    Format("a workbook", rb"\xd0\xcf\x11\xe0|PK\x03\x04.*\[Content_Types", None, "save the sheet as CSV"),
     Format("a ZIP archive", rb"PK\x03\x04", None, "unpack it"),
     Format(
         "a compressed archive",

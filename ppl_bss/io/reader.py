@@ -11,13 +11,16 @@ import numpy as np
 
 from ppl_bss._errors import InputError
 from ppl_bss.io import formats
-from ppl_bss.io.arrays import open_mat, open_npy, open_npz
+from ppl_bss.io.arrays import open_npy, open_npz
 from ppl_bss.io.audio.media import open_media
 from ppl_bss.io.audio.reading import is_audio, open_audio
 from ppl_bss.io.cells import detect_encoding
 from ppl_bss.io.columns import find_column
+from ppl_bss.io.edf import is_edf, open_edf
+from ppl_bss.io.matlab import open_mat
 from ppl_bss.io.recording import ReadOptions, Recording, TimeColumn
 from ppl_bss.io.table import open_table
+from ppl_bss.io.workbook import is_workbook, open_workbook
 
 _AUDIO_SUFFIXES = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|aif[fc]?|au|caf|w64|rf64)")
 _AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS", b"caff", b"riff", b".snd")
@@ -56,6 +59,12 @@ def _open_file(path: Path, options: ReadOptions) -> Recording:
         raise InputError("the file is empty")
     if head.startswith(b"\x93NUMPY"):
         return open_npy(path, options)
+    if is_workbook(path, head):
+        return open_workbook(path, options)
+    if options.sheet is not None:
+        raise InputError("is no workbook, so it has no sheets: leave out --sheet")
+    if is_edf(path, head):
+        return open_edf(path, options)
     encoding = detect_encoding(path)
     if encoding is None and (recording := _open_binary(path, head, options)):
         return recording

@@ -12,6 +12,8 @@ from typing import Literal, Protocol
 import numpy as np
 
 BLOCK = 1 << 15
+SHORTEST_SIGNAL = 64
+"""An array or a sheet with fewer samples is taken for settings, if the file has a longer one."""
 AUDIO_RATE = 4000
 """From this rate up, a recording is taken for sound."""
 
@@ -46,6 +48,7 @@ class ReadOptions:
 
     Attributes:
         channels: Numbers from 1, ranges and names, such as "1,3-5,left". The first is the reference.
+            A name also brings back a column that was set aside as a counter, a label or a status.
         start, stop: Seconds from the first sample; samples if the rate is unknown.
         rate: Samples a second, in place of the file's.
         variable: The array to read in a .npz or .mat file, such as "x" or "EEG.data".
@@ -53,6 +56,7 @@ class ReadOptions:
         decimal: A table's decimal mark, "." or ",".
         encoding: A table's text encoding.
         skip_lines: Lines to ignore at the top of a table.
+        sheet: Name or number of the sheet to read in a workbook.
     """
 
     channels: str | None = None
@@ -64,6 +68,7 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     skip_lines: int = 0
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
