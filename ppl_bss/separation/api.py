@@ -83,13 +83,14 @@ def _start_stream(
     overrides = {name: getattr(options, name) for name in ("particles", "lag", "chains")}
     chosen = recipe.load(options.inference, **overrides)
     request = Request(excerpt, options, chosen, None, offset, length, progress or no_progress, signal)
-    name, request, labels = select(request)
+    name, request, labels, warnings = select(request)
     method = known_methods()[name]
     if (factor := method.decimation(request)) > 1:
         slower = replace(options, rate=options.rate and options.rate / factor)
         request = replace(request, excerpt=decimate(excerpt, factor), options=slower)
         request = replace(request, offset=offset // factor, length=-(-length // factor))
     separator = method.initialise(request)
+    separator.warnings = [*warnings, *separator.warnings]
     separator.prepare(request.model)
     horizon = length if signal is not None and length < len(signal) else None
     position = Position(labels, horizon, Backlog(excerpt[:0]))

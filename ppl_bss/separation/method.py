@@ -2,19 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl_bss.io.recording import AUDIO_RATE
+from ppl_bss.separation.identification.identify import count_and_floors
 from ppl_bss.separation.preprocess.conditioning import Conditioned
+from ppl_bss.separation.preprocess.rates import choose_factor
+from ppl_bss.separation.preprocess.stretches import spread_stretches
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.streaming import SegmentSeparator
+from ppl_bss.separation.trials import Explanation, Stretch
 from ppl_bss.separation.types import Options, Progress
 
 NEEDS_PRIORS = (
     "a recipe with a guide, moves, variances or a refinement runs a model that states its own priors: "
     "name one, such as daly-simo, or use the default recipe"
 )
+
+MOST_FILTERED_SENSORS, MOST_FILTERED_SOURCES = 8, 4
+"""Beyond these, a search for filters takes minutes."""
+
+_STRETCH_SECONDS, _STRETCH_SAMPLES, _MOST_STRETCHES = 3, 4096, 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,36 @@ class Request:
     signal: Conditioned | None
 
     @property
+    def is_sound(self) -> bool:
+        """Whether the rate is known, and is one of audio."""
+        return (self.options.rate or 0) >= AUDIO_RATE
+
+    @cached_property
+    def num_sources(self) -> int:
+        """The user's, or a rough count on the excerpt."""
+        return self.options.num_sources or count_and_floors(self.excerpt, self.options.rate)[0]
+
+    @property
+    def outgrows_filters(self) -> bool:
+        """Whether these are sensor data with too many sensors or sources for a search for filters."""
+        if self.is_sound:
+            return False
+        return self.excerpt.shape[1] > MOST_FILTERED_SENSORS or self.num_sources > MOST_FILTERED_SOURCES
+
+    @cached_property
+    def stretches(self) -> list[np.ndarray]:
+        """Up to three pieces (samples, sensors) from across the recording, or across a stream's excerpt."""
+        whole = self.excerpt if self.signal is None else self.signal
+        length = round(_STRETCH_SECONDS * (self.options.rate or 0)) if self.is_sound else _STRETCH_SAMPLES
+        count = min(-(-len(whole) // (3 * length)), _MOST_STRETCHES)
+        return spread_stretches(whole, length, count) or [self.excerpt]
+
+    @property
+    def rate_factor(self) -> int:
+        """The factor by which the sample rate can be lowered without loss to any source."""
+        return min(choose_factor(piece, self.options.rate) for piece in (self.excerpt, *self.stretches))
+
+    @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
         """The offsets and scales (sensors,) that turn the excerpt back into the input."""
         ones = np.ones(self.excerpt.shape[1])
@@ -54,11 +95,21 @@ class Request:
 
 
 class Suitability(NamedTuple):
-    """A method's offer for `auto`: a named model, a figure of which the highest wins, and the reason."""
+    """A method's offer for `auto`. Making one fits nothing.
+
+    Attributes:
+        model: The named model that would run.
+        trial: Fits the method's kind of channel to the training frames of a stretch.
+        head_start_db: Added to its figure: what a rival must gain on such data before it is believed.
+        refusal: Why it cannot run this request, if so. It is then never chosen, but a warning may name it.
+        last_resort: It would be too slow on these data, so it is tried only if nothing else is offered.
+    """
 
     model: str
-    figure: float
-    reason: str
+    trial: Callable[[Stretch], Explanation]
+    head_start_db: float = 0.0
+    refusal: str = ""
+    last_resort: bool = False
 
 
 class Method(NamedTuple):
@@ -66,7 +117,7 @@ class Method(NamedTuple):
 
     Attributes:
         claim: How specially it serves the request's model and recipe; 0 if not at all. The highest runs.
-        suitability: Its offer when no model is named, if it has one.
+        suitability: Its offer, or None if it does not apply to such data.
         initialise: Returns a separator that awaits the recording.
         decimation: The factor by which it wants the sample rate lowered.
     """

@@ -6,11 +6,32 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
+from ppl_bss.dsp.resampling import decimate
 from ppl_bss.separation import methods
-from ppl_bss.separation.method import NEEDS_PRIORS, Method, Request
+from ppl_bss.separation.method import MOST_FILTERED_SENSORS, Method, Request, Suitability
+from ppl_bss.separation.trials import Stretch, held_out_db
+
+FAR_WORSE_DB = 0.2
+"""A named model this far behind gets a warning. On two microphones, short filters in a room are."""
+
+_TRIAL_RATE = 16000
+"""Trials hear the band of speech, in frames of 32 ms, whatever the recording's rate."""
+_MOST_MICROPHONES = 4
+
+
+class Choice(NamedTuple):
+    """A method's name, the request with its model loaded, labels that say why, and warnings."""
+
+    method: str
+    request: Request
+    labels: dict[str, str]
+    warnings: list[str]
 
 
 @cache
@@ -20,21 +41,79 @@ def known_methods() -> dict[str, Method]:
     return {name: import_module(f"{methods.__name__}.{name}").METHOD for name in names}
 
 
-def select(request: Request) -> tuple[str, Request, dict[str, str]]:
-    """The method's name, the request with its model loaded, and labels that say what was chosen and why."""
+def select(request: Request) -> Choice:
+    """Chooses the model if it is "auto", and compares it with the others if it is named.
+
+    Raises:
+        InputError: If every method that applies refuses the request.
+    """
     known, model = known_methods(), request.options.model
     labels = {"model": _name(model), "inference": _name(request.options.inference)}
-    if model == "auto":
-        if request.recipe.names_methods:
-            raise InputError(NEEDS_PRIORS)
+    if automatic := model == "auto":
         if claimant := next((name for name in known if known[name].claim(request)), None):
-            return claimant, request, labels
-        offers = filter(None, (method.suitability(request) for method in known.values()))
-        model, _, reason = max(offers, key=lambda offer: offer.figure)
+            return Choice(claimant, request, labels, [])
+        model, reason = best_model(request)
         labels |= {"model": model, "model_reason": reason}
     declared = isinstance(model, str | os.PathLike | Mapping)
-    request = replace(request, model=models.load(model) if declared else model)
-    return max(known, key=lambda name: known[name].claim(request)), request, labels
+    loaded = replace(request, model=models.load(model) if declared else model)
+    name = max(known, key=lambda name: known[name].claim(loaded))
+    own = None if automatic else known[name].suitability(loaded)
+    return Choice(name, loaded, labels, _better_rival(request, own) if own else [])
+
+
+def best_model(request: Request) -> tuple[str, str]:
+    """The named model that `auto` takes, and the reason."""
+    offers = _offers(request)
+    able = [offer for offer in offers if not offer.refusal]
+    if not able:
+        raise InputError(offers[0].refusal)
+    able = [offer for offer in able if not offer.last_resort] or able
+    if len(able) == 1:
+        return able[0].model, "no other model suits data of this kind and size, with these options"
+    figures, count = _figures(request, able)
+    ranked = sorted(able, key=lambda offer: -figures[offer.model] - offer.head_start_db)
+    best, top = ranked[0], max(figures.values())
+    table = ", ".join(f"{offer.model} {round(figures[offer.model] - top, 2) + 0:.2f}" for offer in ranked)
+    reason = f"held-out fit on {count} stretch{'es' * (count > 1)}, in dB a sample against the best: {table}"
+    if round(figures[best.model] - top, 2):
+        reason += f"; that is too close to pass over {best.model}, the simpler model"
+    return best.model, reason
+
+
+def _better_rival(request: Request, own: Suitability) -> list[str]:
+    """A warning, if another model fits far better than the named one, whose offer is `own`."""
+    rivals = [offer for offer in _offers(request) if offer.model != own.model and not offer.last_resort]
+    if not rivals or own.last_resort:
+        return []
+    figures = _figures(request, [own, *rivals])[0]
+    best = max(rivals, key=lambda offer: figures[offer.model] + offer.head_start_db)
+    gain = figures[best.model] - figures[own.model]
+    if gain < max(FAR_WORSE_DB, own.head_start_db - best.head_start_db):
+        return []
+    advice = f"but {best.refusal}" if best.refusal else f"try --model {best.model}"
+    return [
+        f"the model '{best.model}' fits this recording far better than the one named, "
+        f"by {gain:.2f} dB a sample on held-out stretches: {advice}"
+    ]
+
+
+def _offers(request: Request) -> list[Suitability]:
+    return [offer for method in known_methods().values() if (offer := method.suitability(request))]
+
+
+def _figures(request: Request, offers: list[Suitability]) -> tuple[dict[str, float], int]:
+    """Each offer's mean `held_out_db`, and the number of stretches."""
+    options, pieces = request.options, request.stretches
+    factor = max(request.rate_factor, int((options.rate or 0) // _TRIAL_RATE))
+    sensors = _MOST_MICROPHONES if request.is_sound else MOST_FILTERED_SENSORS
+    rate, figures = options.rate and options.rate / factor, []
+    for done, piece in enumerate(pieces):
+        request.progress("choosing a model", done, len(pieces))
+        stretch = Stretch.of(decimate(piece[:, :sensors], factor), rate, options.num_sources)
+        figures.append([held_out_db(stretch, offer.trial(stretch)) for offer in offers])
+    request.progress("choosing a model", len(pieces), len(pieces))
+    means = np.mean(figures, 0)
+    return {offer.model: float(mean) for offer, mean in zip(offers, means, strict=True)}, len(pieces)
 
 
 def _name(choice: object) -> str:

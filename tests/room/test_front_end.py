@@ -8,10 +8,8 @@ from ppl_bss.dsp.permutation import align_permutations
 from ppl_bss.dsp.spectra import power, spatial_covariance
 from ppl_bss.dsp.stft import istft, istft_variance, padded, stft
 from ppl_bss.dsp.wpe import dereverberate
-from ppl_bss.separation import Options
 from ppl_bss.separation.methods.room import frames, suitability
-from tests.room.scenes import RATE, scene
-from tests.separation.conftest import request_for
+from tests.room.scenes import scene
 
 
 @pytest.mark.parametrize("overlap", [2, 4])
@@ -51,23 +49,6 @@ def test_direction_orders_ranges_of_bands_whose_activity_is_unrelated(seed):
     )
     first = np.take_along_axis(shuffle, order, 1)[:, 0]
     assert max(first.mean(), 1 - first.mean()) > 0.95
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 2)])
-def test_only_a_reverberant_recording_gets_the_room_model(shape, seed):
-    options = Options(shape[0], RATE)
-    for tail, expected in ((0.0, False), (0.7, True)):
-        offer = suitability.offer(request_for(1e-7 * scene(*shape, tail=tail, seed=seed)[0], options))
-        assert (offer is not None) == expected
-
-
-@pytest.mark.parametrize(
-    ("length", "options"),
-    [(None, Options(2)), (None, Options(2, 250)), (None, Options(3, RATE)), (RATE // 2, Options(2, RATE))],
-)
-def test_what_the_room_model_cannot_take_stays_in_the_time_domain(length, options):
-    assert suitability.offer(request_for(scene(2, 2)[0][:length], options)) is None
 
 
 @pytest.mark.parametrize("talkers", [1, 2])

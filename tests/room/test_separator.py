@@ -18,7 +18,7 @@ def test_two_talkers_come_out_as_the_reference_sensor_hears_them(inference, gain
     mixture, direct = scene(2, 3)
     result = separate(100 * mixture, 2, inference=inference, reference=1, **SMALL)
     assert result.settings["model"] == "room"
-    assert "late reverberation" in result.settings["model_reason"]
+    assert "room 0.00" in result.settings["model_reason"]
     json.dumps(result.settings)
     assert not any(warning.startswith("Source") for warning in result.warnings)
     assert score(result.sources, direct[1]) > score(mixture[:, [1, 1]], direct[1]) + gain

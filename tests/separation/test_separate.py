@@ -135,7 +135,7 @@ def test_sources_that_cannot_be_identified_get_a_warning(model):
 
 
 def test_too_few_sources_get_a_warning(case):
-    assert failed(separate(case[0], 1, 8000, inference=QUICK, taps=4, drift=0))
+    assert failed(separate(case[0], 1, 8000, model="speech", inference=QUICK, taps=4, drift=0))
 
 
 @pytest.fixture(scope="module")
@@ -212,7 +212,6 @@ def test_a_users_own_part_or_whole_model_runs(whole):
         ({"taps": 100}, "too few"),
         ({"inference": "defualt"}, "Did you mean 'default'"),
         ({"inference": {"particels": 4}}, "Did you mean 'particles'"),
-        ({"inference": {"guide": {"kind": "kalman"}}}, "states its own priors"),
         ({"model": "speach"}, "Did you mean 'speech'"),
         ({"model": "daly-simo", "drift": 0.1}, "drift is part of this model"),
         ({"model": models.load("daly-mimo").replace()}, "built in Python"),

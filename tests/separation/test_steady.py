@@ -8,9 +8,6 @@ from ppl_bss import models, separate
 from ppl_bss._errors import FAILED
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
 from ppl_bss.models.source_channel import images
-from ppl_bss.separation import Options
-from ppl_bss.separation.methods.variational import suitability
-from tests.separation.conftest import request_for
 
 QUICK = {"acquisition": {"starts": 2}, "predictions": False}
 MIXING = np.array([[1, 0.7], [0.4, -1], [-0.6, 0.5]])
@@ -76,19 +73,6 @@ def test_bands_cover_two_sources_that_can_pass_for_each_other():
         low, high = (limit[:, assigned_si_sdr(result.sources, heard)[1]] for limit in result.limits(0.9))
         covered.append(np.mean((low < heard) & (heard < high)))
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * 0.06 / 2)
-
-
-def test_speech_pulses_and_long_records_are_left_to_the_speech_model(colours, talkers):
-    y, rng = colours[0], np.random.default_rng(0)
-    pulses = y + 30 * (rng.random((600, 1)) < 0.02)
-    assert suitability.offer(request_for(y, Options(2)))
-    for other, options in [
-        (pulses, Options(2)),
-        (talkers(4000)[0], Options(2)),
-        (np.tile(y, (8, 1)), Options(2)),
-        (y, Options(4)),
-    ]:
-        assert not suitability.offer(request_for(other, options))
 
 
 @pytest.mark.parametrize("change", [{"channel.taps": [[2], [3]]}, {"channel.profile_width": None}])

@@ -74,7 +74,7 @@ def identify(
     their norm. Whatever is None comes from the data.
     """
     rng = np.random.default_rng(seed)
-    frames, scale, num_sources = _noise_and_count(excerpt, frame, num_sources, noise)
+    frames, scale, num_sources = noise_and_count(excerpt, frame, num_sources, noise)
     low = _stretches(frames, _SEARCH_FRAMES, num_sources)[0]
     search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps, most_taps=most_taps)
     search.start(starts, rng)
@@ -100,7 +100,7 @@ def identify(
     return Identification(scale, frames, tracker, sources, checks.misfit(frames, sources) or rivalry)
 
 
-def _noise_and_count(
+def noise_and_count(
     excerpt: np.ndarray, frame: int, num_sources: int | None, noise: float | None
 ) -> tuple[Frames, np.ndarray, int]:
     """The frames with one noise level for all sensors, the scale that gives it, and the sources in them."""

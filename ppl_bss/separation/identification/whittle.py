@@ -48,7 +48,7 @@ class Frames:
     def __len__(self) -> int:
         return self.spectra.shape[2]
 
-    def __getitem__(self, frames: slice) -> Frames:
+    def __getitem__(self, frames: slice | np.ndarray) -> Frames:
         weights = None if self.weights is None else self.weights[..., frames]
         return replace(self, spectra=np.ascontiguousarray(self.spectra[..., frames]), weights=weights)
 

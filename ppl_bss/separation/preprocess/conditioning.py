@@ -14,7 +14,7 @@ import numpy as np
 from ppl_bss._errors import InputError
 from ppl_bss.io.arrays import as_matrix, is_sideways
 from ppl_bss.io.recording import BLOCK, Recording, Signal, bounds, numbered
-from ppl_bss.separation.preprocess.defects import Screen, clipped_share
+from ppl_bss.separation.preprocess.defects import Screen, clipping
 from ppl_bss.separation.preprocess.limits import MIN_SAMPLES, check_sensors
 from ppl_bss.separation.preprocess.survey import choose_sensors, survey
 
@@ -83,6 +83,8 @@ class Conditioned:
         reference: The index, among those, of the sensor as which the sources are heard.
         offsets, scales: (kept sensors,). The input is `offsets + scales * signal`.
         warnings: What was set aside.
+        clip_limits: (2, kept sensors), the low and high value of `signal` at which each sensor clips;
+            -inf and inf where it does not. Clipped samples stay in the signal.
     """
 
     screen: Screen
@@ -92,6 +94,7 @@ class Conditioned:
     offsets: np.ndarray
     scales: np.ndarray
     warnings: tuple[str, ...]
+    clip_limits: np.ndarray
 
     @property
     def scale(self) -> float:
@@ -206,11 +209,12 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
     if silent := int(np.diff(found.silences).sum()):
         warnings.append(f"{silent} samples of digital silence were skipped, and are zero in the sources")
 
-    ordinary = found.ordinary()
+    ordinary = np.where(np.isnan(found.ordinary()), np.nan, found.rows)
+    shares, *limits = np.array([clipping(ordinary[:, sensor]) for sensor in sensors]).T
     if clipped := [
-        f"{names[k]} ({100 * share:.2g}%)" for k in sensors if (share := clipped_share(ordinary[:, k]))
+        f"{names[k]} ({100 * share:.2g}%)" for k, share in zip(sensors, shares, strict=True) if share
     ]:
-        warnings.append(f"clipping in channel {', '.join(clipped)}: expect distortion in the loud parts")
+        warnings.append(f"clipping in channel {', '.join(clipped)}")
     if len(found.rows) < _RELIABLE_SAMPLES:
         warnings.append(f"{len(found.rows)} samples are too few to learn a channel reliably")
 
@@ -226,5 +230,12 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
     scales = np.where(apart, deviations, own * np.sqrt(np.mean(ratios[~apart] ** 2)))
     timeline = Timeline(found.silences, samples)
     return Conditioned(
-        screen, timeline, tuple(sensors), sensors.index(reference), offsets, scales, tuple(warnings)
+        screen,
+        timeline,
+        tuple(sensors),
+        sensors.index(reference),
+        offsets,
+        scales,
+        tuple(warnings),
+        (limits - offsets) / scales,
     )

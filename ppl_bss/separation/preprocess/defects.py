@@ -59,15 +59,17 @@ def robust_level(column: np.ndarray) -> tuple[float, float]:
     return np.nan, np.nan
 
 
-def clipped_share(column: np.ndarray) -> float:
-    """The share of the samples that pile up at the lowest or the highest value.
+def clipping(column: np.ndarray) -> tuple[float, float, float]:
+    """The share of the samples that pile up at the lowest or the highest value, and those two values.
 
-    They are reported but kept: on speech, treating them as missing gave no better sources.
+    An end without such a pile is given as -inf or inf. The samples are kept: on speech, treating them as
+    missing gave no better sources.
     """
-    counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     if len(counts) < 16:
-        return 0.0
-    return float(sum(end[0] for end in (counts, counts[::-1]) if end[0] > 4 * end[1:4].max()) / counts.sum())
+        return 0.0, -np.inf, np.inf
+    low, high = (end[0] * (end[0] > 4 * end[1:4].max()) for end in (counts, counts[::-1]))
+    return float((low + high) / counts.sum()), values[0] if low else -np.inf, values[-1] if high else np.inf
 
 
 def frame_levels(values: np.ndarray) -> np.ndarray:

@@ -13,25 +13,66 @@ from ppl_bss.dsp.backlog import Backlog
 from ppl_bss.dsp.gaps import bridge
 from ppl_bss.dsp.resampling import REACH, decimate, interpolate
 from ppl_bss.dsp.spectra import power
-from ppl_bss.dsp.stft import stft
+from ppl_bss.dsp.stft import frame_means, stft
 from ppl_bss.io.recording import AUDIO_RATE
 
 _CHUNK = 64
-_NEGLIGIBLE = 2e-3
-"""The share of the signal's power that may be left out."""
+_HOP, _OVERLAP, _BAND_BINS, _SPAN_FRAMES = 256, 4, 16, 4
+_STEADY_SHARE = 2e-3
+"""The share of the power over the noise floor that may be left out if it is steady and not shared by the
+sensors. That much is an uneven floor."""
+_SOURCE_SHARE = 1e-5
+"""The share that may be left out if it comes and goes, or reaches several sensors: -50 dB, the images
+that a resampler leaves. Consonants hold as little as -40 dB."""
+_ROLL_OFF = 1.2
+"""A resampler's filter has died away by this multiple of the band's edge."""
+_OVER_USUAL, _COHERENT = 3.0, 0.3
+"""Steady, independent noise reaches neither: a cell's power over its band's median, and a coherence."""
 
 
 def choose_factor(excerpt: np.ndarray, rate: float | None) -> int:
-    """The largest divisor of the rate that keeps the signal, and keeps about 8 kHz."""
+    """The largest divisor of the rate that keeps about 8 kHz, and leaves out no band that holds a source.
+
+    Args:
+        excerpt: (samples, sensors), NaN where missing.
+    """
     largest = int((rate or 0) / (1.8 * AUDIO_RATE))
     if largest < 2 or len(excerpt) < 4096:
         return 1
-    spectrum = power(stft(bridge(excerpt), 512, 2)).mean((1, 2))
+    spectra = stft(bridge(excerpt / np.sqrt(np.nanmean(excerpt**2))), _HOP, _OVERLAP)[1:]
+    # The edges of a gap spread over all bands.
+    whole = ~frame_means(np.isnan(excerpt).astype(float), _HOP, _OVERLAP).any(0)
+    spectra = spectra[..., whole] if whole.mean() > 0.25 and whole.sum() >= _SPAN_FRAMES else spectra
+    spectrum = power(spectra).mean((1, 2))
     above_noise = np.maximum(spectrum - 1.5 * np.quantile(spectrum, 0.1), 0)
-    lost = np.cumsum(above_noise[::-1])[::-1] / (above_noise.sum() + 1e-30)
     if above_noise.sum() < 0.1 * spectrum.sum():  # a flat spectrum may all be signal
         return 1
-    return next((factor for factor in range(largest, 1, -1) if lost[int(520 / factor)] < _NEGLIGIBLE), 1)
+    sources = np.maximum(_changing_power(spectra), _shared_power(spectra))
+
+    def is_empty(first: int) -> bool:
+        return bool(
+            above_noise[first:].sum() < _STEADY_SHARE * above_noise.sum()
+            and sources[round(_ROLL_OFF * first) :].sum() < _SOURCE_SHARE * above_noise.sum()
+        )
+
+    return next((factor for factor in range(largest, 1, -1) if is_empty(int(520 / factor))), 1)
+
+
+def _changing_power(spectra: np.ndarray) -> np.ndarray:
+    """Each bin's mean power, (bins,), in the cells that stand far over what is usual in their band."""
+    bins, _, frames = spectra.shape
+    cells = power(spectra).mean(1)[:, : frames - frames % _SPAN_FRAMES]
+    cells = cells.reshape(bins // _BAND_BINS, _BAND_BINS, -1, _SPAN_FRAMES)
+    level = cells.mean((1, 3), keepdims=True)
+    return (cells * (level > _OVER_USUAL * np.median(level, 2, keepdims=True))).mean((2, 3)).ravel()
+
+
+def _shared_power(spectra: np.ndarray) -> np.ndarray:
+    """Each bin's mean power, (bins,), where neighbouring sensors are coherent."""
+    own = power(spectra).mean(-1) + 1e-30
+    cross = power((spectra[:, 1:] * spectra[:, :-1].conj()).mean(-1, dtype=complex))
+    coherence = (cross / own[:, 1:] / own[:, :-1]).max(1, initial=0)
+    return own.mean(1) * (coherence > _COHERENT + 20 / spectra.shape[2])
 
 
 @dataclass

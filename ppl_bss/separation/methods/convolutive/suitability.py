@@ -2,18 +2,21 @@
 
 from ppl_bss.models.speech import SpeechChannelSpec, SpeechSourceSpec
 from ppl_bss.separation.method import Request, Suitability
-from ppl_bss.separation.preprocess.rates import choose_factor
+from ppl_bss.separation.trials import short_filters
 
 
 def claim(request: Request) -> int:
+    """It serves a model of speech sources and a speech channel."""
     spec = getattr(request.model, "spec", None)
     source, channel = getattr(spec, "source", None), getattr(spec, "channel", None)
     return 2 * (isinstance(source, SpeechSourceSpec) and isinstance(channel, SpeechChannelSpec))
 
 
 def offer(request: Request) -> Suitability:
-    return Suitability("speech", 0, "there is no late reverberation, and the sources are not steady")
+    """Short filters apply to any recording."""
+    return Suitability("speech", short_filters, last_resort=request.outgrows_filters)
 
 
 def decimation(request: Request) -> int:
-    return choose_factor(request.excerpt, request.options.rate)
+    """Its cost grows with the square of the taps, so it works at the lowest rate that keeps the sources."""
+    return request.rate_factor

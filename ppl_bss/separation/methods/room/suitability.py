@@ -9,13 +9,14 @@ from ppl_bss.dsp.permutation import align_permutations
 from ppl_bss.dsp.spectra import TINY, local_variance, power, smooth
 from ppl_bss.dsp.stft import padded
 from ppl_bss.dsp.wpe import Regressors, fit
-from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.models.room import RoomModel
-from ppl_bss.separation.method import Request, Suitability
+from ppl_bss.separation.method import NEEDS_PRIORS, Request, Suitability
 from ppl_bss.separation.methods.room.frames import OVERLAP, hear, hop_length
+from ppl_bss.separation.methods.room.trial import trial
 
-REVERBERANT_DB = 0.1
-"""Speech through short filters has next to no `late_gain`, and ordinary rooms give 0.4 dB and more."""
+_HEAD_START_DB = -0.08
+"""Sound goes to the room unless short filters prove themselves, by fitting as well to within this much.
+That is the trial's chance gain where there is no room, and the most damped rooms give three times as much."""
 
 _SHORTEST_SECONDS = 1.0
 _HOP_SECONDS = 0.008
@@ -30,14 +31,10 @@ def claim(request: Request) -> int:
 
 
 def offer(request: Request) -> Suitability | None:
-    (samples, sensors), options = request.excerpt.shape, request.options
-    rate = options.rate or 0
-    if rate < AUDIO_RATE or (options.num_sources or 1) > sensors or samples < _SHORTEST_SECONDS * rate:
+    """The room applies to any sound that outlasts its echoes, however many talkers it holds."""
+    if not request.is_sound or len(request.excerpt) < _SHORTEST_SECONDS * (request.options.rate or 0):
         return None
-    gain = late_gain(request.excerpt, rate)
-    evidence = f"sound from 32 to 96 ms earlier predicts {gain:.2f} dB of held-out frames"
-    reason = f"{evidence}, and {REVERBERANT_DB} dB or more means late reverberation"
-    return Suitability("room", 2, reason) if gain >= REVERBERANT_DB else None
+    return Suitability("room", trial, _HEAD_START_DB, NEEDS_PRIORS * request.recipe.names_methods)
 
 
 def late_gain(excerpt: np.ndarray, rate: float | None) -> float:
