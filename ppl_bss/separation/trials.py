@@ -19,8 +19,8 @@ from ppl_bss.separation.identification.search import Search
 from ppl_bss.separation.identification.tracking import line
 from ppl_bss.separation.identification.whittle import REDUNDANCY, Frames
 
-NO_DELAY_HEAD_START_DB = 0.5
-"""Sources that the trial leaves out, and coloured noise, let filters gain this much on data without delay."""
+NO_DELAY_HEAD_START_DB = 0.25
+"""On mixtures without delay, filters gain under 0.05 dB. On the papers' filters they mostly gain over 0.4."""
 
 _RUN_FRAMES = 8
 """Frames are held out in runs, since neighbours overlap and share their variances."""

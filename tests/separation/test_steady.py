@@ -14,7 +14,7 @@ MIXING = np.array([[1, 0.7], [0.4, -1], [-0.6, 0.5]])
 
 
 def run(y, sources, **options):
-    return separate(y, sources, inference=QUICK, particles=8, **options)
+    return separate(y, sources, inference=QUICK, particles=8, **{"model": "steady"} | options)
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 from ppl_bss.models.instantaneous import InstantaneousModel
 from ppl_bss.separation.method import NEEDS_PRIORS, Request, Suitability
+from ppl_bss.separation.trials import NO_DELAY_HEAD_START_DB, no_delay
 
 
 def claim(request: Request) -> int:
@@ -26,4 +27,7 @@ def refusal(request: Request) -> str:
 
 
 def offer(request: Request) -> Suitability | None:
-    return None
+    """It applies to data that are not sound, and filters must fit clearly better to be preferred."""
+    if request.is_sound:
+        return None
+    return Suitability("instantaneous", no_delay, NO_DELAY_HEAD_START_DB, refusal(request))
