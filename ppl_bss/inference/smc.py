@@ -12,16 +12,18 @@ tensor([2.], dtype=torch.float64)
 """
 
 import math
-import secrets
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
 from pyro.infer.smcfilter import SMCState
 from torch import Tensor
 
 from ppl_bss.inference.core.arguments import Arguments, as_tensor
+from ppl_bss.inference.core.seeding import global_seed
 from ppl_bss.inference.core.settings import Settings, as_names, check_count
 from ppl_bss.inference.planning.move import Move, as_moves
 from ppl_bss.inference.planning.proposal import DerivedGuide
@@ -29,11 +31,29 @@ from ppl_bss.inference.planning.variances import MapVariances
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.runtime.explanation import Explanation, explain
 from ppl_bss.inference.runtime.filtering import Filtering
-from ppl_bss.inference.runtime.planner import Planner, as_smc_state, model_state
+from ppl_bss.inference.runtime.live_state import LiveState
+from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.probing import probe
 from ppl_bss.inference.runtime.reporter import Thinning
+from ppl_bss.inference.runtime.state import model_state
 
 Progress = Callable[[int], Any]
+_NOT_STARTED = "The filter has not started: call init() first."
+
+
+class _Adjustable:
+    """An attribute that the planner holds, so that setting it takes effect."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, smc: Any, owner: type | None = None) -> Any:
+        if smc is None:
+            return self
+        return getattr(smc._planner if self.name in ("model", "guide") else smc._settings, self.name)
+
+    def __set__(self, smc: Any, value: Any) -> None:
+        smc._adjust(self.name, value)
 
 
 class SMC:
@@ -48,7 +68,8 @@ class SMC:
         chains: independent runs on the same data.
         batch: independent filters on different data. Every tensor argument then has this many rows,
             or is one number.
-        seed: makes the run repeatable. No global generator is read or changed.
+        seed: makes the run repeatable, and leaves every global generator alone. Without one, each `init`
+            draws a seed from PyTorch's generator, and so follows `pyro.set_rng_seed`.
         backend: `"torch"`, `"fused"` (native code, CPU and float64), or `"auto"` for fused where possible.
         resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
         ess_threshold: resample when the effective share of particles is under this; 0 never, 1 always.
@@ -92,19 +113,10 @@ class SMC:
         moves = as_moves(moves)
         if not isinstance(variances, MapVariances | None):
             raise TypeError(f"variances must be MapVariances(sites) or None; got {variances!r}.")
-        for role, given in (("model", model), ("guide", guide)):
-            exempt = role == "guide" and (guide is None or isinstance(guide, DerivedGuide))
-            if not exempt and (
-                isinstance(given, type) or not all(hasattr(given, name) for name in ("init", "step"))
-            ):
-                raise TypeError(
-                    f"The {role} must be an object with init(state, ...) and step(state, ...); got {given!r}."
-                )
-        if seed is not None:
-            check_count("seed", seed, 0)
-        self.model, self.guide = model, guide
-        self.seed = secrets.randbits(63) if seed is None else int(seed)
-        self._settings = Settings(
+        _check_parts(model, guide)
+        self.seed = seed
+        self._default_precision = dtype is None
+        settings = Settings(
             num_particles=num_particles,
             max_plate_nesting=max_plate_nesting,
             lag=lag,
@@ -126,8 +138,35 @@ class SMC:
             check_track=check_track,
             scores_priors=bool(moves),
         )
-        self._planner = Planner(model, guide, self._settings)
+        self._planner = Planner(model, guide, settings)
         self._current: Filtering | None = None
+        self._state: LiveState | None = None
+
+    # As in `SMCFilter`, these can be read and set. A new number of particles needs a new `init`.
+    model, guide = _Adjustable(), _Adjustable()
+    num_particles, max_plate_nesting, ess_threshold = _Adjustable(), _Adjustable(), _Adjustable()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._take_back_state()
+        return vars(self) | {"_state": None}
+
+    @property
+    def seed(self) -> int:
+        """The seed of the present run. If none was given, each `init` draws one."""
+        if self._seed is None:
+            self._seed = global_seed()
+        return self._seed
+
+    @seed.setter
+    def seed(self, seed: int | None) -> None:
+        if seed is not None:
+            check_count("seed", seed, 0)
+        self._seed, self._seeded = None if seed is None else int(seed), seed is not None
+
+    @property
+    def particle_plate(self) -> Any:
+        """The plate of the particles, under which `model.step(smc.state)` can be called by hand."""
+        return pyro.plate("particles", self.num_particles, dim=-1 - self.max_plate_nesting)
 
     def run(
         self, y: Any, *covariates: Any, init_args: Sequence[Any] = (), progress: Progress | None = None
@@ -150,13 +189,16 @@ class SMC:
 
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Starts afresh from the seed. The arguments go to the model's and the guide's `init`."""
+        if not self._seeded and self._current is not None:
+            self._seed = None
+        self._retire_state()
         filtering = Filtering(self._planner, self.seed)
         filtering.start(Arguments.of_call(args, kwargs, self._settings.batch))
         self._current = filtering
 
     def step(self, *args: Any, **kwargs: Any) -> Posterior:
         """Takes one step, and returns the estimates that have just reached their lag."""
-        return self._filtering.advance(Arguments.of_call(args, kwargs, self._settings.batch), Thinning())
+        return self._moving().advance(Arguments.of_call(args, kwargs, self._settings.batch), Thinning())
 
     def feed(
         self, y: Any, *covariates: Any, draw_every: int = 0, progress: Progress | None = None
@@ -174,30 +216,48 @@ class SMC:
         Before the first step it tries one, on the arguments given here or on a stand-in for the observation.
         """
         current = self._current
-        if current and current.plan and current.plan.trace.phase == "step" and not args and not kwargs:
-            return explain(current.plan, current.fates, self._settings)
+        if current and current.call and current.call.plan.trace.phase == "step" and not args and not kwargs:
+            return explain(current.call, current.fates, self._settings, self.guide)
         example = Arguments.of_call(args, kwargs, self._settings.batch) if args or kwargs else None
         return probe(self._planner, current, example)
 
     @property
     def state(self) -> SMCState:
-        """The model's state in every particle, chain after chain. Integrated-out parts are drawn."""
-        particles = self._filtering.realised()
-        state = as_smc_state(model_state(particles), particles.log_weights.numel())
-        state._log_weights = particles.log_weights.flatten() - math.log(self._settings.chains)
-        return state
+        """The model's state in every particle, chain after chain. Integrated-out parts are drawn.
+
+        What is written into it before the next step takes effect. It is float32 if the model's tensors are.
+        """
+        if self._current is None:
+            empty = LiveState({}, torch.zeros(self.num_particles, device="cpu"), torch.float64)
+            empty.refusal = _NOT_STARTED
+            return empty
+        if self._state is None:
+            self._state = self._new_state()
+        return self._state
+
+    @state.setter
+    def state(self, values: Mapping[Hashable, Tensor]) -> None:
+        state, contents = self.state, dict(values)
+        state.update(contents)
+        for key in [key for key in state if key not in contents]:
+            del state[key]
+        if isinstance(values, SMCState):
+            state._log_weights = values._log_weights.clone()
 
     def state_mean(self, key: Hashable) -> Tensor:
         """The present mean of one entry of the state, over particles and chains, with any batch first."""
-        particles, settings = self._filtering.particles, self._settings
-        values = model_state(particles)[key].unflatten(0, (settings.members, -1))
+        filtering, settings = self._filtering, self._settings
+        particles = filtering.particles
+        values = (filtering.state() if filtering.eager else model_state(particles))[key].unflatten(
+            0, (settings.members, -1)
+        )
         weights = particles.log_weights.exp().reshape(settings.members, -1) / settings.chains
         mean = (weights.reshape(*weights.shape, *[1] * (values.ndim - 2)) * values).sum(1)
         return mean if settings.batch else mean[0]
 
     def get_empirical(self) -> dict[Hashable, dist.Empirical]:
         """The weighted particles of each entry of the state, chains pooled."""
-        state, batch = self.state, self._settings.batch
+        state, batch = self._new_state(), self._settings.batch
         shape = (batch, -1) if batch else (-1,)
         log_weights = state._log_weights.reshape(shape)
         return {key: dist.Empirical(value.unflatten(0, shape), log_weights) for key, value in state.items()}
@@ -208,18 +268,62 @@ class SMC:
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         """Goes on from `state_dict()`, in place of `init`. The model and the settings must be the same."""
+        self._retire_state()
         self._current = Filtering.from_dict(self._planner, stored)
+
+    @property
+    def _settings(self) -> Settings:
+        return self._planner.settings
 
     @property
     def _filtering(self) -> Filtering:
         if self._current is None:
-            raise RuntimeError("The filter has not started: call init() first.")
+            raise RuntimeError(_NOT_STARTED)
+        self._take_back_state()
         return self._current
+
+    def _moving(self) -> Filtering:
+        """The filter, for taking steps with."""
+        filtering = self._filtering
+        self._retire_state()
+        return filtering
+
+    def _adjust(self, name: str, value: Any) -> None:
+        parts = {"model": self.model, "guide": self.guide}
+        settings = self._settings if name in parts else replace(self._settings, **{name: value})
+        model, guide = (value if role == name else part for role, part in parts.items())
+        _check_parts(model, guide)
+        if settings.num_particles != self.num_particles:
+            self._retire_state()
+            self._current, self._seed = None, self._seed if self._seeded else None
+        self._planner = Planner(model, guide, settings)
+        if self._current:
+            self._current.attach(self._planner)
+
+    def _new_state(self) -> LiveState:
+        filtering, settings = self._filtering, self._settings
+        log_weights = filtering.particles.log_weights.flatten() - math.log(settings.chains)
+        dtype = self._planner.own_precision() if self._default_precision else settings.dtype
+        return LiveState(filtering.state(), log_weights, dtype)
+
+    def _take_back_state(self) -> None:
+        state, filtering = self._state, self._current
+        if state is None or filtering is None:
+            return
+        changes, log_weights = state.changes(), state.new_log_weights()
+        if changes or log_weights is not None:
+            filtering.assign(changes, state.read, log_weights)
+            state.settle()
+
+    def _retire_state(self) -> None:
+        if self._state is not None:
+            self._state.refusal = "The filter has moved on since this state was read. Write to smc.state."
+            self._state = None
 
     def _feed(
         self, y: Any, covariates: Sequence[Any], thinning: Thinning, progress: Progress | None
     ) -> Posterior:
-        posterior = self._filtering.advance(
+        posterior = self._moving().advance(
             Arguments.of_series([y, *covariates], self._settings.batch), thinning, progress
         )
         posterior.observations = as_tensor(y)
@@ -245,3 +349,14 @@ def _simulate_prior(posterior: Posterior) -> Posterior:
         **{name: getattr(settings, name) for name in shared},
     )
     return smc.run(posterior.observations * math.nan, *covariates, init_args=init_args)
+
+
+def _check_parts(model: Any, guide: Any) -> None:
+    for role, given in (("model", model), ("guide", guide)):
+        exempt = role == "guide" and (guide is None or isinstance(guide, DerivedGuide))
+        if not exempt and (
+            isinstance(given, type) or not all(hasattr(given, name) for name in ("init", "step"))
+        ):
+            raise TypeError(
+                f"The {role} must be an object with init(state, ...) and step(state, ...); got {given!r}."
+            )

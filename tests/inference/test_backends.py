@@ -119,8 +119,7 @@ def test_cuda_gives_the_kalman_answer():
     assert (np.abs(posterior.mean("v").cpu().numpy() - means[:, 1]) < 0.05 * np.sqrt(covs[:, 1, 1])).all()
 
 
-@pytest.mark.parametrize("seed", [None, 3])
-def test_global_generators_and_defaults_are_left_alone(seed):
+def test_global_generators_and_defaults_are_left_alone():
     def fingerprint():
         return (
             torch.get_rng_state().tolist(),
@@ -130,7 +129,7 @@ def test_global_generators_and_defaults_are_left_alone(seed):
         )
 
     before = fingerprint()
-    smc = SMC(SplitModel(), sample=["u"], seed=seed)
+    smc = SMC(SplitModel(), sample=["u"], seed=3)
     smc.explain()
     smc.run(YS).draws("v")
     smc.get_empirical()
@@ -258,7 +257,7 @@ def test_two_processes_share_a_cache(empty_cache, request):
 
 
 def test_code_that_needs_this_process_runs_but_is_not_stored(empty_cache):
-    source = cache.Source("define i32 @entry() { ret i32 7 }", self_contained=False)
+    source = cache.ModuleText("define i32 @entry() { ret i32 7 }", self_contained=False)
     code = cache.load("kernels", "seven", "a test", lambda: source)
     assert ctypes.CFUNCTYPE(ctypes.c_int32)(code.address)() == 7
     assert not empty_cache.exists()

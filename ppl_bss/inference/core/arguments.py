@@ -1,7 +1,8 @@
 """The arguments of some steps, split into numbers, which a plan reads, and the rest, which it is made for."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +14,30 @@ from torch.utils import _pytree as pytree
 _NUMBERS = object()
 
 
+def _with_gaps_as_nan(value: Any) -> np.ndarray:
+    """What a masked array hides is missing, as is pandas' NA."""
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.kind not in "biufc" or not np.ma.is_masked(value):
+            return np.asarray(value)
+        return value.astype(value.dtype if value.dtype.kind in "fc" else float).filled(np.nan)
+    array = np.asarray(value)
+    if array.dtype == object and hasattr(value, "isna"):
+        with suppress(TypeError, ValueError):
+            return value.to_numpy(float, na_value=np.nan)
+    return array
+
+
 def as_tensor(value: Any) -> Tensor:
+    """Numbers in any form as a tensor, with NaN for the missing ones."""
+    if isinstance(value, torch.masked.MaskedTensor):
+        return torch.where(value.get_mask(), value.get_data().detach(), torch.nan)
     if isinstance(value, Tensor):
         return value.detach()
     if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-        return torch.stack(list(value)).detach()
-    array = np.asarray(value)
+        return torch.stack(list(map(as_tensor, value)))
+    if isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):
+        value = [as_tensor(row).numpy() for row in value]
+    array = _with_gaps_as_nan(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Observations must be numbers, with NaN for missing ones; got {array.dtype} values.")
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
@@ -52,15 +71,6 @@ class Arguments:
         structure = pytree.tree_structure((tuple(tensors), {}))
         return cls(structure, (_NUMBERS,) * len(tensors), _batched(tensors, batch), len(tensors[0]))
 
-    def signature(self) -> Hashable | None:
-        """Equal for calls that one trace can serve; None if an argument may change unseen."""
-        if not all(leaf is _NUMBERS or isinstance(leaf, int | str | None) for leaf in self.leaves):
-            return None
-        shapes = tuple(
-            (tensor.shape[2:], tensor.is_floating_point() or tensor.dtype) for tensor in self.tensors
-        )
-        return repr(self.structure), self.leaves, shapes
-
     @property
     def size(self) -> int:
         """How many real numbers one member of the batch is given in a step."""
@@ -84,12 +94,16 @@ class Arguments:
         leaves = [next(remaining) if leaf is _NUMBERS else leaf for leaf in self.leaves]
         return pytree.tree_unflatten(leaves, self.structure)
 
-    def numbers(self, batch: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        """All tensors side by side, (steps, batch, numbers), in the order of a trace's `data` leaves."""
+    def numbers(self, batch: int, device: torch.device, dtype: torch.dtype, outside: Any = ()) -> Tensor:
+        """All tensors and then the `outside` numbers, (steps, batch, numbers): a trace's `data` leaves."""
         columns = [torch.empty(self.steps, batch, 0, device=device, dtype=dtype)]
         for tensor in self.tensors:
             tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
             columns.append(tensor.reshape(self.steps, batch, math.prod(tensor.shape[2:])).to(device, dtype))
+        if len(outside):
+            columns.append(
+                torch.tensor(outside, dtype=dtype, device="cpu").to(device).expand(self.steps, batch, -1)
+            )
         return torch.cat(columns, -1)
 
 

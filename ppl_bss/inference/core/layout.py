@@ -51,6 +51,9 @@ class ParticleLayout:
     # A window of recent steps, after the covariances: the fingerprint of their trace, and its number of rows.
     memory: tuple[str, int] = ("", 0)
 
+    def __hash__(self) -> int:
+        return hash((len(self.entries), len(self.blocks), self.memory))
+
     @cached_property
     def by_key(self) -> dict[Key, Entry]:
         return {entry.key: entry for entry in self.entries}

@@ -17,16 +17,30 @@ PURPOSES = ("normal", "uniform", "gamma", "resampling", "picks", "eager")
 _GLOBAL_LOCK = threading.RLock()
 
 
+def global_seed() -> int:
+    """A seed drawn from PyTorch's global generator, so that it follows `pyro.set_rng_seed`."""
+    with _GLOBAL_LOCK:
+        return int(torch.randint(2**62, (), device="cpu"))
+
+
 @contextmanager
 def seeded_global_generator(seed: int, device: torch.device) -> Iterator[None]:
     """Pyro draws from PyTorch's global generator: lend it a seed, then put its state back."""
     on_gpu = [device] if device.type == "cuda" else []
-    with _GLOBAL_LOCK, torch.random.fork_rng(on_gpu):
-        torch.default_generator.manual_seed(seed)
-        for gpu in on_gpu:
-            with torch.cuda.device(gpu):
-                torch.cuda.manual_seed(seed)
-        yield
+    generators = [torch.default_generator]
+    generators += [
+        torch.cuda.default_generators[torch.cuda.current_device() if gpu.index is None else gpu.index]
+        for gpu in on_gpu
+    ]
+    with _GLOBAL_LOCK:
+        states = [generator.get_state() for generator in generators]
+        try:
+            for generator in generators:
+                generator.manual_seed(seed)
+            yield
+        finally:
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)
 
 
 class Streams:

@@ -112,7 +112,7 @@ class Analysis:
         for node in self.nodes:
             if graph.ops[node] == "value":
                 marks[node] = self._bits[graph.payloads[node][0]]
-            elif graph.ops[node] == "data":
+            elif graph.ops[node] == "data" and graph.payloads[node] not in self.trace.parameters:
                 marks[node] = _DATA
         computed = [node for node in self.nodes if graph.args[node]]
         settled = False
@@ -175,7 +175,7 @@ class Analysis:
                 reasons[name] = f"its distribution is {site.family}, not a plain Gaussian"
             elif name in sample or (site and site.label in sample):
                 reasons[name] = "asked for"
-            elif self.trace.phase == "hold":
+            elif self.trace.draws_all:
                 reasons[name] = "the model needs its value"
         seen = 0
         for mark, reason in self._nonlinear_uses(self._marks, self.nodes):

@@ -129,7 +129,8 @@ class Replay:
 
     def is_complete(self) -> Node:
         """Whether none of the step's data is missing."""
-        return self.graph.every(self.graph.apply("eq", number, number) for number in self.data)
+        given = (number for column, number in enumerate(self.data) if column not in self.trace.parameters)
+        return self.graph.every(self.graph.apply("eq", number, number) for number in given)
 
     def penalty(self, site: Site) -> Node:
         """Minus infinity for a particle whose parameters at this site are out of range, else zero."""

@@ -38,13 +38,15 @@ class Plan:
     # Programs for after resampling; see `memory.Step`. Their noise rows follow those of `program`.
     moves: tuple[Program, ...] = ()
     separate_share: float = 0.0
+    # The arguments' numbers, then the outside numbers that are inputs.
+    num_data: int = 0
     # What a back end prepares from the plan, kept for as long as the plan is.
     prepared: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def steady(self) -> bool:
         """Whether the plan can follow itself."""
-        return self.trace.phase == "step" and self.trace.stepwise is None and self.before == self.after
+        return self.trace.phase == "step" and self.before == self.after
 
     @cached_property
     def noise_edges(self) -> list[int]:
@@ -110,8 +112,19 @@ def make_plan(
     program = Program(graph, [*step.rows, graph.add(*step.site_weights.values())])
     proposed = tuple(name for name in proposal.values if name not in proposal.from_prior)
     share = guide.separate_share if guide else 0.0
+    # One object for a layout that lasts, so that it is recognised at a glance.
+    after = layout if (step.after, step.after.origins) == (layout, layout.origins) else step.after
     return Plan(
-        trace, layout, step.after, analysis.fates, proposed, program, step.site_weights, step.moves, share
+        trace,
+        layout,
+        after,
+        analysis.fates,
+        proposed,
+        program,
+        step.site_weights,
+        step.moves,
+        share,
+        num_data,
     )
 
 

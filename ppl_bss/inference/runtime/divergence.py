@@ -143,7 +143,8 @@ def _observed_columns(plan: Plan) -> list[int]:
     if "observed columns" not in plan.prepared:
         graph, sites = plan.trace.graph, [site for site in plan.trace.sites if site.role == "observed"]
         nodes = graph.ancestry(node for site in sites for node in site.values or [site.log_prob])
-        plan.prepared["observed columns"] = [graph.payloads[n] for n in nodes if graph.ops[n] == "data"]
+        columns = (graph.payloads[node] for node in nodes if graph.ops[node] == "data")
+        plan.prepared["observed columns"] = [each for each in columns if each not in plan.trace.parameters]
     return plan.prepared["observed columns"]
 
 

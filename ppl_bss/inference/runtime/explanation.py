@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.planning.plan import Plan
+from ppl_bss.inference.planning.proposal import DerivedGuide
+from ppl_bss.inference.runtime.calls import PlannedCall
 from ppl_bss.inference.runtime.runner import obstacle_to_fusing
 
 
@@ -49,7 +51,8 @@ def site_fates(plan: Plan, guide: Any) -> dict[str, SiteFate]:
     return fates | described
 
 
-def explain(plan: Plan, sites: dict[str, SiteFate], settings: Settings) -> Explanation:
+def explain(call: PlannedCall, sites: dict[str, SiteFate], settings: Settings, guide: Any) -> Explanation:
+    plan = call.plan
     layout = plan.after
     sizes = [size for block in layout.blocks if (size := sum(row in layout.origins for row in block))]
     width = max(map(len, ["site", *sites]))
@@ -60,9 +63,14 @@ def explain(plan: Plan, sites: dict[str, SiteFate], settings: Settings) -> Expla
     counted = ", ".join(f"{count} of size {size}" for size, count in Counter(sizes).items())
     lines += ["", f"Kalman filters in each particle: {counted or 'none'}."]
     obstacle = obstacle_to_fusing(plan, settings)
-    backend = "torch" if obstacle or settings.backend == "torch" else "fused"
-    if plan.trace.stepwise:
-        lines.append(f"Back end: torch, step by step, which is slower, because {obstacle}.")
+    backend = "torch" if obstacle or settings.backend == "torch" or plan.trace.eager else "fused"
+    if guide is not None and (idle := _why_idle(plan, guide)):
+        lines.append(f"The guide, {type(guide).__name__}, has no effect: {idle}.")
+    if call.stepwise:
+        lines.append(
+            f"Back end: {backend}, step by step, which is slower, because the model cannot be traced once: "
+            f"{call.stepwise}."
+        )
     elif obstacle and settings.backend != "torch":
         lines.append(f"Back end: torch, because {obstacle}.")
     else:
@@ -70,3 +78,21 @@ def explain(plan: Plan, sites: dict[str, SiteFate], settings: Settings) -> Expla
     explanation = Explanation("\n".join(lines))
     explanation.sites, explanation.filters, explanation.backend = dict(sites), sizes, backend
     return explanation
+
+
+def _why_idle(plan: Plan, guide: Any) -> str | None:
+    derived = isinstance(guide, DerivedGuide)
+    observations = [site for site in plan.trace.sites if site.role == "observed"]
+    if derived and plan.proposed and observations and not any(site.gaussian for site in observations):
+        return "no observation is Gaussian, so it proposes from the prior"
+    if plan.trace.guided or plan.proposed or (plan.after.memory[1] and derived and guide.depth):
+        return None
+    if not derived:
+        return "its step samples no site"
+    if plan.trace.eager:
+        return "the model cannot be analysed, so every site is drawn from its prior"
+    if all(fate.integrated for fate in plan.fates.values()):
+        return "every site is integrated out, so there is nothing to propose"
+    if not observations:
+        return "the step observes nothing"
+    return "no sampled site is a Gaussian that the step uses linearly, so each is drawn from its prior"

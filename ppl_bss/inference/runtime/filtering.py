@@ -1,8 +1,10 @@
 """A filter in progress: its particles and random streams, and the steps that move them on."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,13 +16,23 @@ from ppl_bss.inference.core.arguments import Arguments
 from ppl_bss.inference.core.layout import ParticleLayout, Particles
 from ppl_bss.inference.core.origin import Origin
 from ppl_bss.inference.core.seeding import Streams
-from ppl_bss.inference.planning.plan import Plan
+from ppl_bss.inference.planning.plan import Plan, make_plan
 from ppl_bss.inference.posterior import Posterior
+from ppl_bss.inference.runtime.calls import Caller, PlannedCall
 from ppl_bss.inference.runtime.divergence import DivergenceMonitor, check_finite
+from ppl_bss.inference.runtime.eager_calls import EagerCaller
 from ppl_bss.inference.runtime.explanation import SiteFate, site_fates
-from ppl_bss.inference.runtime.planner import Phase, Planner
+from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.reporter import Reporter, Thinning
-from ppl_bss.inference.runtime.runner import Stretch, obstacle_to_fusing, readout_of, stretch_length
+from ppl_bss.inference.runtime.runner import (
+    ParticlesDied,
+    Stretch,
+    obstacle_to_fusing,
+    readout_of,
+    stretch_length,
+)
+from ppl_bss.inference.runtime.state import assignment, model_state
+from ppl_bss.inference.tracing.tape import Phase
 from ppl_bss.inference.tracing.trace import Untraceable
 
 FORMAT_VERSION = 1
@@ -36,122 +48,223 @@ class Filtering:
         )
         self.particles = Particles(ParticleLayout(), zeros, zeros[0] - math.log(settings.num_particles))
         self.unreported_log_evidence: Tensor | float = 0.0
-        self.plan: Plan | None = None
+        self.call: PlannedCall | None = None
         self.fates: dict[str, SiteFate] = {}
-        self._untraceable: str | None = None
+        self.caller, self.eager = Caller(planner), cast(EagerCaller | None, None)
         self.watch = DivergenceMonitor.start(settings.filters)
 
-    def start(self, arguments: Arguments) -> None:
-        plan, supplied = self.plan_call("init", arguments)
-        self.unreported_log_evidence = (
-            self._run(plan, arguments, supplied, Thinning()).log_evidence[0].double()
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"call": None, "_unsaved": self.unsaved}
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.call.plan if self.call else None
+
+    @property
+    def unsaved(self) -> str | None:
+        """What the model changes outside its state, if anything."""
+        return self.call.changes if self.call else vars(self).get("_unsaved")
+
+    def fork(self) -> "Filtering":
+        """A copy that can go on without moving this filter, though it calls the same model."""
+        other = Filtering.__new__(Filtering)
+        vars(other).update(vars(self))
+        other.fates, other.caller, other.eager = (
+            dict(self.fates),
+            self.caller.fork(),
+            self.eager and self.eager.fork(),
         )
+        other.streams, other.watch, other.reporter = (
+            deepcopy(self.streams),
+            deepcopy(self.watch),
+            self.reporter.fork(),
+        )
+        return other
+
+    def attach(self, planner: Planner) -> None:
+        """Goes on with another model, guide or threshold."""
+        self.planner, self.settings, self.caller = planner, planner.settings, Caller(planner)
+        if self.eager:
+            self.eager.planner = planner
+
+    def start(self, arguments: Arguments) -> None:
+        record = self.run_stretch(self.plan_call("init", arguments), arguments, Thinning())
+        self.unreported_log_evidence = record.log_evidence[0].double()
 
     def new_posterior(self) -> Posterior:
         posterior = Posterior(self.settings, self.seed, _initial_log_evidence=self.unreported_log_evidence)
-        guide = self.planner.derived_guide or self.planner.pyro_guide
-        posterior.origin = Origin(self.planner.model, guide, self.fates, self.reporter.step)
+        posterior.origin = Origin(self.planner.model, self.planner.guide, self.fates, self.reporter.step)
         self.unreported_log_evidence = 0.0
         return posterior
 
     def advance(
         self, arguments: Arguments, thinning: Thinning, progress: Callable[[int], Any] | None = None
     ) -> Posterior:
-        posterior, done = self.new_posterior(), 0
-        while done < arguments.steps:
-            plan, supplied = self.plan_call("step", arguments.between(done, done + 1))
-            self._check_backend(plan)
-            count = min(stretch_length(plan, self.settings, arguments.size), arguments.steps - done)
-            record = self._run(plan, arguments.between(done, done + count), supplied, thinning)
-            self.reporter.file(posterior, plan.trace, readout_of(plan, self.settings), record, thinning)
-            posterior._acceptance.append(record.acceptance)
-            done += count
+        posterior = self.new_posterior()
+        for call, some in self.stretches(arguments):
+            self.run_stretch(call, some, thinning, posterior)
             if progress:
-                progress(count)
+                progress(some.steps)
         return posterior
+
+    def stretches(self, arguments: Arguments) -> Iterator[tuple[PlannedCall, Arguments]]:
+        """Cuts a series into stretches with one plan each. Each must be run before the next is asked for."""
+        done = 0
+        while done < arguments.steps:
+            left, first = arguments.steps - done, arguments.between(done, done + 1)
+            call = self.plan_call("step", first, more=left > 1, next_in_series=done > 0)
+            self._check_backend(call)
+            count = min(stretch_length(call.plan, self.settings), left) if call.repeats else 1
+            yield call, arguments.between(done, done + count) if count > 1 else first
+            if count > 1:
+                self.caller.skip(count - 1)
+            done += count
+
+    def run_stretch(
+        self, call: PlannedCall, arguments: Arguments, thinning: Thinning, posterior: Posterior | None = None
+    ) -> Record:
+        """Moves the particles on, and files the estimates in `posterior` if there is one."""
+        settings, plan = self.settings, call.plan
+        data = arguments.numbers(settings.members, settings.device, settings.dtype, call.outside)
+        data = data[:, :, None].expand(-1, -1, settings.chains, -1).flatten(1, 2)
+        start = self.reporter.step if plan.trace.phase == "step" else None
+        snapshot_at = self.reporter.snapshot_steps(arguments.steps, thinning)
+        stretch = Stretch(
+            plan,
+            settings,
+            self.streams,
+            data,
+            start,
+            snapshot_at,
+            call.supplied,
+            compiling=call.worth_compiling,
+        )
+        try:
+            self.particles, record = stretch.run(self.particles)
+        except ParticlesDied as death:
+            raise _relabelled(death, call, start) from None
+        if start is None:
+            return record
+        if self.eager and record.survivors.any():
+            self.eager.follow(self.particles)
+        readout = readout_of(plan, settings)
+        if settings.check_track and not data.is_meta:
+            self.watch.check(plan, self.particles, data, record, start)
+            check_finite(plan, readout, record, start)
+        posterior = posterior or Posterior(settings, self.seed)
+        self.reporter.file(
+            posterior, plan.trace, readout, record, thinning, call.labels_over(arguments.steps)
+        )
+        posterior._acceptance.append(record.acceptance)
+        return record
 
     def tail(self, thinning: Thinning) -> Posterior:
         posterior = self.new_posterior()
         self.reporter.file_tail(posterior, self.particles, self._side_streams(), thinning)
         return posterior
 
-    def plan_call(self, phase: Phase, arguments: Arguments) -> tuple[Plan, Tensor | None]:
-        supplied = None
-        try:
-            if self._untraceable:
-                raise Untraceable(self._untraceable)
-            plan = self.planner.plan(phase, self.particles, arguments)
-        except Untraceable as failure:
-            reason, plan = str(failure), None
-        if plan is None:
-            self._check_eager(phase, reason)
-            self.particles = self.realised(self.streams)
-            plan, supplied = self.planner.run_eagerly(phase, self.particles, arguments, reason, self.streams)
-            self._untraceable = reason if phase == "step" else None
-            self.fates = {
-                name: SiteFate("sampled", "the model needs its value")
-                if fate.fate == "integrated out"
-                else fate
-                for name, fate in self.fates.items()
-            }
-        if plan is not self.plan:
-            self.fates |= site_fates(plan, self.planner.derived_guide)
-            self._check_names(plan)
-            self.plan = plan
-        return plan, supplied
+    def plan_call(
+        self, phase: Phase, arguments: Arguments, *, more: bool = True, next_in_series: bool = False
+    ) -> PlannedCall:
+        """Calls the model on one step's arguments. The options are those of `Caller.call`."""
+        eager = self.eager
+        if eager is None:
+            try:
+                call = self.caller.call(
+                    phase, self.particles, arguments, more=more, next_in_series=next_in_series
+                )
+            except Untraceable as failure:
+                eager = self._become_eager(phase, str(failure))
+        if eager is not None:
+            call = eager.call(phase, self.particles, arguments, self.streams)
+        if call.plan is not self.plan:
+            self.fates |= site_fates(call.plan, self.planner.derived_guide)
+            self._check_names(call)
+        self.call = call
+        return call
+
+    def state(self) -> dict[Hashable, Tensor]:
+        """The model's state in every particle. Integrated-out parts are drawn."""
+        return self.eager.state() if self.eager else model_state(self.realised())
+
+    def assign(
+        self,
+        changes: Mapping[Hashable, Tensor | None],
+        read: Collection[Hashable],
+        log_weights: Tensor | None,
+    ) -> None:
+        """Sets the weights, and entries of the state, or deletes those given as None.
+
+        The new values may follow from the `read` entries, so any that were drawn keep their draws.
+        """
+        layout = self.particles.layout
+        if any(
+            row in layout.origins
+            for entry in layout.state_entries
+            if entry.key.name in read
+            for row in entry.rows
+        ):
+            self.particles = self.realised()
+        if self.eager:
+            self.eager.assign(changes)
+        elif changes:
+            trace, supplied = assignment(self.particles.layout, changes, self.particles.values)
+            plan = make_plan(trace, self.particles.layout, 0, None, self.settings)
+            self.particles = self._held(plan, self._side_streams(), supplied)
+        if log_weights is not None:
+            old = self.particles.log_weights
+            self.particles = self.particles._replace(
+                log_weights=log_weights.to(old).view(old.shape).log_softmax(-1)
+            )
 
     def realised(self, streams: Streams | None = None) -> Particles:
         """The particles with their integrated-out state drawn; by default not from the run's streams."""
         if not self.particles.layout.origins:
             return self.particles
-        settings, plan = self.settings, self.planner.holding_plan(self.particles.layout)
+        return self._held(self.planner.holding_plan(self.particles.layout), streams or self._side_streams())
+
+    def _held(self, plan: Plan, streams: Streams, supplied: Tensor | None = None) -> Particles:
+        """The particles after a plan that takes no step. They keep their order and their weights."""
+        settings = replace(self.settings, ess_threshold=0.0)
         data = self.particles.values.new_empty(1, settings.filters, 0)
-        stretch = Stretch(
-            plan, settings, streams or self._side_streams(), data, None, np.zeros(1, dtype=bool)
-        )
+        stretch = Stretch(plan, settings, streams, data, None, np.zeros(1, dtype=bool), supplied)
         return stretch.run(self.particles)[0]
 
     def _side_streams(self) -> Streams:
         return Streams([self.seed, self.reporter.step + 1], self.settings.device)
 
-    def _run(self, plan: Plan, arguments: Arguments, supplied: Tensor | None, thinning: Thinning) -> Record:
-        settings = self.settings
-        data = arguments.numbers(settings.members, settings.device, settings.dtype)
-        data = data[:, :, None].expand(-1, -1, settings.chains, -1).flatten(1, 2)
-        start = self.reporter.step if plan.trace.phase == "step" else None
-        snapshot_at = self.reporter.snapshot_steps(arguments.steps, thinning)
-        self.particles, record = Stretch(
-            plan, settings, self.streams, data, start, snapshot_at, supplied
-        ).run(self.particles)
-        if start is not None and settings.check_track and not data.is_meta:
-            self.watch.check(plan, self.particles, data, record, start)
-            check_finite(plan, readout_of(plan, settings), record, start)
-        return record
-
-    def _check_eager(self, phase: Phase, reason: str) -> None:
+    def _become_eager(self, phase: Phase, reason: str) -> EagerCaller:
         guide, settings = self.planner.derived_guide, self.settings
         for method in (guide and guide.needs_analysis and guide, *settings.moves, settings.variances):
             if method and phase == "step":
                 raise ValueError(f"{method!r} needs a model whose step can be analysed, but {reason}.")
+        self.particles = self.realised(self.streams)
+        needed = SiteFate("sampled", "the model needs its value")
+        self.fates = {
+            name: needed if fate.fate == "integrated out" else fate for name, fate in self.fates.items()
+        }
+        eager = EagerCaller(self.planner, reason, self.particles)
+        self.eager = eager if phase == "step" else None
+        return eager
 
-    def _check_backend(self, plan: Plan) -> None:
-        # A first call may only be filling a cache on the model.
-        settled = self.reporter.step > 0 or plan.trace.eager or not plan.trace.stepwise
-        if (
-            self.settings.backend == "fused"
-            and settled
-            and (obstacle := obstacle_to_fusing(plan, self.settings))
-        ):
+    def _check_backend(self, call: PlannedCall) -> None:
+        # A first call may only be filling a cache on the model, or starting a counter.
+        settled = self.reporter.step > 1 or call.plan.trace.eager or not call.stepwise
+        if self.settings.backend != "fused" or not settled:
+            return
+        stepwise = call.stepwise and f"the model cannot be traced once: {call.stepwise}"
+        if obstacle := stepwise or obstacle_to_fusing(call.plan, self.settings):
             raise ValueError(f"backend='fused' is not possible, because {obstacle}. Use backend='auto'.")
 
-    def _check_names(self, plan: Plan) -> None:
+    def _check_names(self, call: PlannedCall) -> None:
+        plan = call.plan
         if plan.trace.phase != "step" or self.reporter.step:
             return
         known = {*self.fates, *(site.label for site in plan.trace.sites)}
         guide = self.planner.derived_guide
         for option, names in (self.settings.named_sites() | {"guide": guide.sites if guide else ()}).items():
             for name in names:
-                if name not in known and not plan.trace.stepwise:
+                if name not in known and not call.stepwise:
                     raise ValueError(unknown(f"site in {option}=:", name, known))
                 if option == "integrate" and plan.trace.eager:
                     raise ValueError(
@@ -166,8 +279,8 @@ class Filtering:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        if self.plan and self.plan.trace.phase == "step" and self.plan.trace.stepwise:
-            raise ValueError(f"The filter's state cannot be saved, because {self.plan.trace.stepwise}.")
+        if self.unsaved and self.reporter.step:
+            raise ValueError(f"The filter's state cannot be saved, because {self.unsaved}.")
         return {
             "version": FORMAT_VERSION,
             "settings": self._identity(),
@@ -202,3 +315,12 @@ class Filtering:
         filtering.streams.restore(stored["streams"])
         filtering.watch = DivergenceMonitor(*np.array(stored["watch"]))
         return filtering
+
+
+def _relabelled(death: ParticlesDied, call: PlannedCall, start: int | None) -> ParticlesDied:
+    """A trace serves many steps, but has the site names of its first."""
+    names = {site.label: site.name for site in call.plan.trace.sites}
+    if death.step is None or start is None or names.get(death.site or "") not in call.labels:
+        return death
+    label = call.labels_over(death.step - start + 1)[names[death.site or ""]][-1]
+    return ParticlesDied(str(death).replace(repr(death.site), repr(label)), death.step, label)

@@ -3,13 +3,11 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import suppress
-from copy import copy
 from typing import Any
 
 import torch
 
 from ppl_bss.inference.core.arguments import Arguments
-from ppl_bss.inference.core.seeding import Streams
 from ppl_bss.inference.runtime.explanation import Explanation, explain
 from ppl_bss.inference.runtime.filtering import Filtering
 from ppl_bss.inference.runtime.planner import Planner
@@ -39,8 +37,8 @@ def probe(planner: Planner, started: Filtering | None, example: Arguments | None
             except Exception as error:
                 failures.append(error)
                 continue
-            assert trial.plan
-            return explain(trial.plan, trial.fates, settings)
+            assert trial.call
+            return explain(trial.call, trial.fates, settings, planner.guide)
         if not example:
             failures[0].add_note("The step's arguments were guessed; explain(y[0], ...) takes real ones.")
         raise failures[0]
@@ -52,9 +50,8 @@ def probe(planner: Planner, started: Filtering | None, example: Arguments | None
 
 
 def _trial(started: Filtering, arguments: Arguments) -> Filtering:
-    trial = copy(started)
-    trial.fates, trial.streams = dict(started.fates), Streams([0], started.settings.device)
-    if trial.plan_call("step", arguments)[0].trace.stepwise:  # the first call may only fill a cache
+    trial = started.fork()
+    if trial.plan_call("step", arguments).stepwise and not trial.eager:  # it may only fill a cache, or count
         trial.plan_call("step", arguments)
     return trial
 

@@ -1,6 +1,8 @@
 """Files what a back end recorded under the right site and step."""
 
 from collections import deque
+from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +39,11 @@ class Reporter:
         self.step = 0
         self.recent: deque[list[str]] = deque(maxlen=max(settings.lags))
 
+    def fork(self) -> "Reporter":
+        other = copy(self)
+        other.recent = self.recent.copy()
+        return other
+
     def snapshot_steps(self, count: int, thinning: Thinning) -> NDArray[np.bool_]:
         if not (thinning.every and self.settings.draws):
             return np.zeros(count, dtype=bool)
@@ -44,8 +51,15 @@ class Reporter:
         return np.any([thinning.keeps(steps - lag) for lag in self.settings.lags], 0)
 
     def file(
-        self, posterior: Posterior, trace: Trace, readout: Readout, record: Record, thinning: Thinning
+        self,
+        posterior: Posterior,
+        trace: Trace,
+        readout: Readout,
+        record: Record,
+        thinning: Thinning,
+        labels: Mapping[str, list[str]],
     ) -> None:
+        """`labels` has the name at each step of every site that has a step number."""
         count = len(record.ess)
         steps = np.arange(self.step, self.step + count)
         sites = [site.replicates or site.name for site in trace.sites if site.role != "observed"]
@@ -56,8 +70,9 @@ class Reporter:
         )
         posterior._statistics.append(Statistics(record.log_evidence, record.ess, record.survivors))
         for site in trace.sites:
-            if site.label != site.name and site.role != "observed" and not site.replicates:
-                posterior._labels.setdefault(site.label, (site.name, []))[1].extend(steps.tolist())
+            if site.name in labels and site.role != "observed":
+                for step, label in enumerate(labels[site.name], self.step):
+                    posterior._labels.setdefault(label, (site.name, []))[1].append(step)
         self.recent.extend([sites] * min(count, max(self.settings.lags)))
         self.step += count
 

@@ -38,8 +38,6 @@ class ParticlesDied(SMCFailed):
 
 
 def obstacle_to_fusing(plan: Plan, settings: Settings) -> str | None:
-    if plan.trace.stepwise:
-        return f"the model cannot be traced once: {plan.trace.stepwise}"
     for program in (plan.program, *plan.moves):
         if program.calls:
             return f"only PyTorch can run {', '.join(program.calls)}"
@@ -58,11 +56,11 @@ def readout_of(plan: Plan, settings: Settings) -> Readout:
     return plan.prepared["readout"]
 
 
-def stretch_length(plan: Plan, settings: Settings, num_data: int) -> int:
+def stretch_length(plan: Plan, settings: Settings) -> int:
     if not plan.steady:
         return 1
     lanes = settings.filters * settings.num_particles
-    numbers = lanes * max(plan.noise_edges[-1], 1) + settings.filters * num_data
+    numbers = lanes * max(plan.noise_edges[-1], 1) + settings.filters * plan.num_data
     operations = lanes * sum(program.size for program in (plan.program, *plan.moves))
     steps = min(_STRETCH_NUMBERS // numbers, _STRETCH_OPERATIONS // (operations + 1), _STRETCH_STEPS)
     return max(steps, 1)
@@ -95,6 +93,7 @@ class Stretch:
         snapshot_at: NDArray[np.bool_],
         supplied: Tensor | None = None,
         lineage_rows: Sequence[int] = (),
+        compiling: bool = True,
     ) -> None:
         _check_memory(plan, settings)
         self.lineage_rows = np.array(lineage_rows, dtype=np.int64)
@@ -103,7 +102,7 @@ class Stretch:
         self.readout = readout_of(plan, settings)
         self.backend: Backend = torch_loop.advance
         self.groups = 1
-        if is_fused(plan, settings):
+        if compiling and is_fused(plan, settings):
             from ppl_bss.inference.backends.fused import driver  # importing LLVM takes a moment
 
             self.backend = driver.advance

@@ -6,7 +6,6 @@ sources, and the sources given the coefficients. A sweep draws each group exactl
 remaining sites, such as variances, by Metropolis-Hastings.
 """
 
-import secrets
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from ppl_bss._memory import memory_limit
 from ppl_bss.inference.core.arguments import Arguments, as_tensor
 from ppl_bss.inference.core.origin import Origin
+from ppl_bss.inference.core.seeding import global_seed
 from ppl_bss.inference.core.settings import check_count
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.runtime.divergence import LostTrack
@@ -58,7 +58,7 @@ def refine(
     check_count("warmup", warmup, 0)
     if warmup >= sweeps:
         raise ValueError(f"sweeps includes the warm-up, so it must exceed warmup={warmup}; got {sweeps}.")
-    seed = secrets.randbits(63) if seed is None else seed
+    seed = global_seed() if seed is None else seed
     settings = SMC(
         model,
         None,

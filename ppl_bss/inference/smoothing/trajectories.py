@@ -18,6 +18,7 @@ from ppl_bss.inference.planning.carry import Carry
 from ppl_bss.inference.planning.fates import Analysis
 from ppl_bss.inference.planning.interpreter import Replay
 from ppl_bss.inference.planning.window import Slot, Stepper, fingerprint
+from ppl_bss.inference.runtime.calls import CALLS_TO_TRUST
 from ppl_bss.inference.runtime.filtering import Filtering
 from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.reporter import Thinning
@@ -154,19 +155,24 @@ def _traces(model: Any, settings: Settings, start: Arguments, series: Arguments)
     filtering.start(start)
     assert filtering.plan
     init = filtering.plan.trace
-    step = filtering.plan_call("step", first)[0].trace
+    call = filtering.plan_call("step", first)
+    step = call.plan.trace
 
     def shapes(trace: Trace) -> dict[Any, Any]:
         return {name: value[:2] for name, value in trace.state.items()}
 
     reason = init.stepwise if init.eager else step.stepwise if step.eager else None
-    if not reason and (step.stepwise or shapes(init) != shapes(step)):  # a first call may only fill a cache
-        filtering.advance(first, Thinning())
-        earlier, step = step, filtering.plan_call("step", first)[0].trace
+    if not reason and (call.stepwise or shapes(init) != shapes(step)):  # a first call may only fill a cache
+        filtering.run_stretch(call, first, Thinning())
+        call = filtering.plan_call("step", first)
+        earlier, step = step, call.plan.trace
         differs = (
             fingerprint(earlier) != fingerprint(step) or not shapes(init).items() <= shapes(step).items()
         )
-        reason = step.stepwise or ("its first step differs from the later ones" if differs else None)
+        reason = call.stepwise or ("its first step differs from the later ones" if differs else None)
+    for _ in range(0 if reason else min(CALLS_TO_TRUST, series.steps)):
+        later = filtering.plan_call("step", first, next_in_series=True)
+        reason = reason or later.stepwise
     if reason:
         raise ValueError(f"refine needs a model that computes the same in every step, but {reason}.")
     state = {

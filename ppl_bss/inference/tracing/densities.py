@@ -62,6 +62,8 @@ def log_prob(law: Law, value: Tensor, width: int, *, missing_allowed: bool) -> T
     keep = law.mask
     if missing_allowed and value.is_floating_point() and value.numel():
         present = value == value
+        if _is_discrete(base):  # NaN cannot serve as an index
+            value = torch.where(present, value, 0.0) if not base.event_shape else value
         for _ in base.event_shape:
             present = present.any(-1)
         keep = present if keep is None else keep & present
@@ -82,6 +84,13 @@ def _partly_observed_normal(base: Any, value: Tensor) -> Tensor:
     covariance = torch.where(present[..., None] & present[..., None, :], base.covariance_matrix, filler)
     residual = torch.where(present, value - base.loc, 0.0)
     return dist.MultivariateNormal(torch.zeros_like(residual), covariance).log_prob(residual)
+
+
+def _is_discrete(base: Distribution) -> bool:
+    try:
+        return bool(base.support.is_discrete)
+    except (NotImplementedError, AttributeError):
+        return False
 
 
 def _has_bounded_support(base: Distribution) -> bool:

@@ -4,98 +4,172 @@ The outcome is handed on as a trace whose every number is supplied from outside,
 resampling and smoothing are the same code as for any other model.
 """
 
-from typing import Any
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import count
+from typing import Any, NamedTuple
 
 import torch
-from pyro.infer.smcfilter import SMCState
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ppl_bss.inference.graph import Node
+from ppl_bss.inference.core.seeding import seeded_global_generator
+from ppl_bss.inference.core.settings import Settings
+from ppl_bss.inference.graph import Graph, Node
 from ppl_bss.inference.tracing import densities
-from ppl_bss.inference.tracing.complex_sites import site_dtype, stored_form
-from ppl_bss.inference.tracing.modes import Unified
-from ppl_bss.inference.tracing.recorder import ModelError, calling, check_guide_sites, check_state, dtype_name
+from ppl_bss.inference.tracing.complex_sites import RealPairs, site_dtype, stored_form
+from ppl_bss.inference.tracing.promotion import Promotion
+from ppl_bss.inference.tracing.setting import (
+    ModelError,
+    ModelState,
+    at_every_particle,
+    call_isolated,
+    check_guide_sites,
+    check_state,
+    dtype_name,
+)
+from ppl_bss.inference.tracing.tape import Phase
 from ppl_bss.inference.tracing.trace import Site, StateValue, Trace
 
 
-class EagerRun(Messenger):
-    """Fills `trace`, whose `data` leaves index the columns of `supplied`, each (particles, some)."""
+class EagerSite(NamedTuple):
+    """It supplies its log weight, and then its values. An observed one has none, and no `shape`."""
 
-    def __init__(self, mode: Unified, trace: Trace, width: int, max_plate_nesting: int) -> None:
+    family: str
+    shape: tuple[int, ...] | None
+    dtype: str
+
+
+class EagerRun(Messenger):
+    """One call on one filter's particles. `supplied` collects its numbers, each (particles, some)."""
+
+    def __init__(self, settings: Settings) -> None:
         super().__init__()
-        self.mode, self.trace, self.width, self.max_plate_nesting = mode, trace, width, max_plate_nesting
+        self.settings, self.width = settings, settings.num_particles
+        self.mode = Promotion(settings.device, settings.dtype)
         self.supplied: list[Tensor] = []
+        self.labels: list[str] = []
+        self.sites: list[EagerSite] = []
+        self.state: list[tuple[Hashable, tuple[int, ...], str]] = []
         self._in_guide = True
         self._proposals: dict[str, tuple[Tensor, Tensor]] = {}
 
     def run(
-        self, model: Any, guide: Any, state: SMCState, args: Any, kwargs: Any, seed: int, missing: bool
+        self,
+        model: Any,
+        guide: Any,
+        phase: Phase,
+        state: ModelState,
+        arguments: Any,
+        seed: int,
+        missing: bool,
     ) -> None:
-        for value in state.values():
-            self.mode.own(value)
-        with calling(self, self.mode, self.width, self.max_plate_nesting, seed):
+        """`missing` says whether the arguments hold NaN."""
+        args, kwargs = arguments
+
+        def call() -> None:
             if guide is not None:
-                self._propose(getattr(guide, self.trace.phase), state, args, kwargs, missing)
+                with state._lock():
+                    getattr(guide, phase)(state, *args, **kwargs)
+                if missing and not all(density.isfinite().all() for _, density in self._proposals.values()):
+                    self._proposals.clear()
             self._in_guide = False
-            getattr(model, self.trace.phase)(state, *args, **kwargs)
-        check_guide_sites(self._proposals, {site.name for site in self.trace.sites})
+            getattr(model, phase)(state, *args, **kwargs)
+
+        with seeded_global_generator(seed, self.settings.device), torch.enable_grad():
+            call_isolated(call, [self, RealPairs()], self.mode, self.settings.device, self.settings.dtype)
+        check_guide_sites(self._proposals, self.labels)
+
+    def carry(self, state: Mapping[Hashable, Tensor]) -> None:
+        """Supplies the state that the particles are to carry."""
         check_state(state, self.width)
         for name, value in state.items():
-            stored = stored_form(value)
-            self.trace.state[name] = StateValue(
-                tuple(stored.shape[1:]), dtype_name(value), self._supply(stored)
-            )
+            self.state.append((name, tuple(stored_form(value).shape[1:]), dtype_name(value)))
+            self._supply(stored_form(value))
 
-    def _propose(self, method: Any, state: SMCState, args: Any, kwargs: Any, missing: bool) -> None:
-        with state._lock():
-            method(state, *args, **kwargs)
-        if missing and not all(density.isfinite().all() for _, density in self._proposals.values()):
-            self._proposals.clear()
-
-    def _supply(self, value: Tensor) -> tuple[Node, ...]:
-        start = sum(columns.shape[1] for columns in self.supplied)
-        self.supplied.append(
-            value.detach().reshape(self.width, -1).to(self.mode.device, self.mode.dtype, copy=True)
+    def trace(self, phase: Phase, names: Sequence[str], reason: str) -> Trace:
+        trace, columns = (
+            Trace(Graph(), phase, stepwise=reason, eager=True, guided=bool(self._proposals)),
+            count(),
         )
-        columns = range(start, start + self.supplied[-1].shape[1])
-        return tuple(self.trace.graph.leaf("noise", ("supplied", 0.0, column)) for column in columns)
 
-    def _log_prob(self, message: dict[str, Any], *, missing_allowed: bool) -> Tensor:
-        law = densities.unwrap(message)
+        def leaves(shape: tuple[int, ...]) -> tuple[Node, ...]:
+            size = math.prod(shape)
+            return tuple(trace.graph.leaf("noise", ("supplied", 0.0, next(columns))) for _ in range(size))
+
+        for name, label, (family, shape, dtype) in zip(names, self.labels, self.sites, strict=True):
+            (density,) = leaves(())
+            if shape is None:
+                trace.sites.append(Site(name, label, "observed", family, (), (), log_prob=density))
+            else:
+                values = leaves(shape)
+                site = Site(
+                    name, label, "deterministic", family, shape, values, log_prob=density, dtype=dtype
+                )
+                trace.sites.append(site)
+        for key, shape, dtype in self.state:
+            trace.state[key] = StateValue(shape, dtype, leaves(shape))
+        return trace
+
+    def _supply(self, value: Tensor) -> None:
+        columns = value.detach().reshape(self.width, value.numel() // self.width)
+        self.supplied.append(columns.to(self.settings.device, self.settings.dtype, copy=True))
+
+    def _process_message(self, message: dict[str, Any]) -> None:
+        message["stop"] = True
+        if message["type"] != "sample" or site_is_subsample(message):
+            return
         try:
-            density = densities.log_prob(law, message["value"], self.width, missing_allowed=missing_allowed)
-        except (ValueError, RuntimeError) as error:
-            raise ModelError(f"Site {message['name']!r} cannot be scored: {error}") from error
-        return torch.where(densities.valid_parameters(law, self.width), density, torch.nan)
+            with torch._C.DisableTorchFunction():  # the mode would double the cost, and few sites need it
+                self._site(message)
+        except RuntimeError:
+            self._site(message)
 
-    def _pyro_sample(self, message: dict[str, Any]) -> None:
-        if not self._in_guide and message["name"] in self._proposals and message["value"] is None:
-            message["value"] = self._proposals[message["name"]][0]
+    def _postprocess_message(self, message: dict[str, Any]) -> None:
+        pass
 
-    def _pyro_post_sample(self, message: dict[str, Any]) -> None:
+    def _site(self, message: dict[str, Any]) -> None:
         name, deterministic = message["name"], densities.is_deterministic(message)
-        if site_is_subsample(message) or (deterministic and self._in_guide):
+        if deterministic and self._in_guide:
             return
-        value = message["value"] = torch.as_tensor(message["value"])
+        message["fn"] = at_every_particle(message, self.width, self.settings.max_plate_nesting)
+        law, observed = densities.unwrap(message), message["is_observed"] and message["value"] is not None
+        proposal = None if self._in_guide or observed else self._proposals.get(name)
+        value = message["value"] if proposal is None else proposal[0]
+        if value is None:
+            value = message["fn"](*message["args"], **message["kwargs"])
+        value = torch.as_tensor(value, device=self.settings.device)
+        value = value.to(self.settings.dtype) if value.is_floating_point() else value
         if self._in_guide:
-            self._proposals[name] = value, self._log_prob(message, missing_allowed=False)
-            return
-        law = densities.unwrap(message)
-        family = type(law.base).__name__
-        if message["is_observed"] and not deterministic:
-            (density,) = self._supply(self._log_prob(message, missing_allowed=True))
-            self.trace.sites.append(Site(name, name, "observed", family, (), (), log_prob=density))
-            return
-        weight = torch.where(densities.valid_parameters(law, self.width), 0.0, torch.nan)
-        if name in self._proposals:
-            weight = self._log_prob(message, missing_allowed=False) - self._proposals[name][1]
-        if value.shape[:1] != (self.width,):
-            value = value.expand(self.width, *[1] * self.max_plate_nesting, *value.shape)
-        shape = densities.reported_shape(message, value, self.max_plate_nesting)
-        (density,) = self._supply(weight)
-        nodes, dtype = self._supply(value), site_dtype(message)
-        self.trace.sites.append(
-            Site(name, name, "deterministic", family, shape, nodes, log_prob=density, dtype=dtype)
-        )
+            self._proposals[name] = value, self._log_prob(name, law, value, missing_allowed=False)
+        elif observed and not deterministic:
+            self._add(message, law, None, self._log_prob(name, law, value, missing_allowed=True))
+        else:
+            if proposal is None:
+                weight = torch.where(densities.valid_parameters(law, self.width), 0.0, torch.nan)
+            else:
+                weight = self._log_prob(name, law, value, missing_allowed=False) - proposal[1]
+            every, nesting = value, self.settings.max_plate_nesting
+            if value.shape[:1] != (self.width,):
+                every = value.expand(self.width, *[1] * nesting, *value.shape)
+            self._add(message, law, densities.reported_shape(message, every, nesting), weight)
+            self._supply(every)
+        message["value"] = value
+
+    def _add(self, message: dict[str, Any], law: densities.Law, shape: Any, weight: Tensor) -> None:
+        if message["name"] in self.labels:
+            raise ModelError(f"The model has two sites named {message['name']!r} in one call.")
+        self.labels.append(message["name"])
+        self.sites.append(EagerSite(type(law.base).__name__, shape, site_dtype(message)))
+        self._supply(weight)
+
+    def _log_prob(self, name: str, law: densities.Law, value: Tensor, *, missing_allowed: bool) -> Tensor:
+        missing_allowed = missing_allowed and (not value.is_cpu or bool(value.isnan().any()))
+        try:
+            density = densities.log_prob(law, value, self.width, missing_allowed=missing_allowed)
+        except (ValueError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not torch._C._is_torch_function_enabled():
+                raise
+            raise ModelError(f"Site {name!r} cannot be scored: {error}") from error
+        return torch.where(densities.valid_parameters(law, self.width), density, torch.nan)

@@ -21,11 +21,6 @@ from ppl_bss.inference.tracing.trace import Untraceable
 
 _ALIASING = {"_unsafe_view", "lift_fresh", "detach", "alias"}
 _SHAPE_ONLY = {"empty_like", "full_like", "ones_like", "zeros_like", "_linalg_check_errors", "is_same_size"}
-_ESCAPES = {
-    "__array__", "__bool__", "__complex__", "__deepcopy__", "__dlpack__", "__float__", "__format__",
-    "__index__", "__int__", "__reduce_ex__", "apply_", "data_ptr", "item", "map_", "numpy", "storage",
-    "tolist", "untyped_storage",
-}  # fmt: skip
 
 
 def _name(operator: Any) -> str:
@@ -205,6 +200,12 @@ class Tracer(Unified):
 class EscapeWatch(TorchFunctionMode):
     """Catches the ways in which numbers leave a tensor without passing through an operator."""
 
+    ESCAPES = (
+        "__array__", "__bool__", "__complex__", "__deepcopy__", "__dlpack__", "__float__", "__format__",
+        "__index__", "__int__", "__reduce_ex__", "apply_", "data_ptr", "item", "map_", "numpy", "storage",
+        "tolist", "untyped_storage",
+    )  # fmt: skip
+
     def __init__(self, tracer: Tracer) -> None:
         super().__init__()
         self.tracer = tracer
@@ -213,7 +214,7 @@ class EscapeWatch(TorchFunctionMode):
         kwargs = kwargs or {}
         name, shadows = getattr(function, "__name__", ""), self.tracer.shadows
         watched: list[Tensor] = []
-        if name in _ESCAPES:
+        if name in self.ESCAPES:
             watched = _tensors(args)
         elif name in ("tensor", "as_tensor", "asarray", "new_tensor"):
             source = kwargs.get("data", args[-1] if args else None)

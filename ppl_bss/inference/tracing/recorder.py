@@ -1,81 +1,27 @@
-"""Calls the guide and the model under the tracer, and turns their sites and state into a `Trace`."""
+"""Turns the sites and the state of a call, as they are played under the tracer, into a `Trace`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer.smcfilter import SMCState
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ppl_bss.inference.core.arguments import Arguments
-from ppl_bss.inference.core.layout import COMPLEX, Key
-from ppl_bss.inference.core.seeding import seeded_global_generator
 from ppl_bss.inference.graph import ONE, ZERO, Graph, Node
 from ppl_bss.inference.tracing import densities
-from ppl_bss.inference.tracing.complex_sites import RealPairs, site_dtype, stored_form
+from ppl_bss.inference.tracing.complex_sites import site_dtype, stored_form
 from ppl_bss.inference.tracing.densities import Law
-from ppl_bss.inference.tracing.modes import EscapeWatch, Tracer, Unified
+from ppl_bss.inference.tracing.modes import Tracer
 from ppl_bss.inference.tracing.predictive import record_predictive
+from ppl_bss.inference.tracing.setting import ModelError, check_guide_sites, check_state, dtype_name
 from ppl_bss.inference.tracing.shadow import Codes
-from ppl_bss.inference.tracing.trace import GaussianTerms, Site, StateValue, Trace, Untraceable
+from ppl_bss.inference.tracing.trace import GaussianTerms, Site, StateValue, Trace
 
 _NORMALS = (dist.Normal, torch.distributions.Normal)
 _MULTIVARIATE_NORMALS = (dist.MultivariateNormal, torch.distributions.MultivariateNormal)
-
-
-class ModelError(ValueError):
-    """The model or guide is at fault, however it is run."""
-
-
-@contextmanager
-def calling(
-    handler: Messenger, mode: Unified, width: int, max_plate_nesting: int, seed: int
-) -> Iterator[None]:
-    """The setting in which user code runs: a particle plate, one device and precision, a borrowed seed."""
-    with (
-        seeded_global_generator(seed, mode.device),
-        torch.device(mode.device),
-        pyro.validation_enabled(False),
-    ):
-        default_dtype = torch.get_default_dtype()
-        torch.set_default_dtype(mode.dtype)
-        try:
-            with (
-                pyro.poutine.block(),
-                handler,
-                RealPairs(),
-                pyro.plate("particles", width, dim=-1 - max_plate_nesting),
-                mode,
-            ):
-                yield
-        finally:
-            torch.set_default_dtype(default_dtype)
-
-
-def check_guide_sites(guided: Any, latent: Any) -> None:
-    for name in guided:
-        if name not in latent:
-            raise ModelError(f"The guide samples {name!r}, which is not a latent site of the model.")
-
-
-def check_state(state: SMCState, width: int) -> None:
-    for key, value in state.items():
-        if not isinstance(value, Tensor) or value.shape[:1] != (width,):
-            found = f"has shape {tuple(value.shape)}" if isinstance(value, Tensor) else "is not a tensor"
-            raise ValueError(f"state[{key!r}] {found}; it must be a tensor with the particles first.")
-
-
-def dtype_name(tensor: Tensor) -> str:
-    if tensor.is_complex():
-        return COMPLEX
-    return "float64" if tensor.is_floating_point() else str(tensor.dtype).removeprefix("torch.")
 
 
 class Recorder(Messenger):
@@ -91,41 +37,19 @@ class Recorder(Messenger):
         self.in_guide = True
         self.guided: dict[str, Tensor] = {}
 
-    def record(self, model: Any, guide: Any, state_examples: dict[Key, Tensor], arguments: Arguments) -> None:
-        """`state_examples` holds some particles' state, for the model to compute on."""
-        shadows, trace = self.shadows, self.trace
-        state = SMCState(self.width)
-        for key, example in state_examples.items():
-            stored = stored_form(example)
-            leaves = [trace.element(key, position) for position in range(stored[0].numel())]
-            state[key.name] = self.tracer.own(shadows.write(example, shadows.spread(leaves, stored.shape)))
-        tensors, offset = [], 0
-        for example in arguments.first_step(0, self.tracer.device, self.tracer.dtype):
-            stored = stored_form(example)
-            leaves = [self.graph.leaf("data", offset + position) for position in range(stored.numel())]
-            codes = np.array(leaves, dtype=np.int64).reshape(stored.shape) * shadows.span
-            tensors.append(self.tracer.own(shadows.write(example, codes)))
-            offset += len(leaves)
-        args, kwargs = arguments.assemble(tensors)
-        with calling(self, self.tracer, self.width, self.max_plate_nesting, 0), EscapeWatch(self.tracer):
-            if guide is not None:
-                with state._lock():
-                    getattr(guide, trace.phase)(state, *args, **kwargs)
-            self.in_guide = False
-            getattr(model, trace.phase)(state, *args, **kwargs)
-        check_guide_sites(self.guided, {site.name for site in trace.sites if site.role == "latent"})
+    def finish(self, state: dict[Hashable, Tensor]) -> None:
+        """Takes in the state that the call left."""
+        check_guide_sites(self.guided, {site.name for site in self.trace.sites if site.role == "latent"})
         check_state(state, self.width)
         for name, value in state.items():
-            trace.state[name] = StateValue(
-                tuple(stored_form(value).shape[1:]), dtype_name(value), self._nodes(value)
-            )
+            shape = tuple(stored_form(value).shape[1:])
+            self.trace.state[name] = StateValue(shape, dtype_name(value), self._nodes(value))
 
     def _nodes(self, tensor: Tensor) -> tuple[Node, ...]:
         return self.shadows.nodes(self.shadows.read(tensor))
 
     def _pyro_sample(self, message: dict[str, Any]) -> None:
-        if site_is_subsample(message):
-            return
+        message["stop"] = True
         with self.tracer.noting_failure():
             if self.in_guide:
                 self._record_proposal(message)
@@ -144,18 +68,20 @@ class Recorder(Messenger):
         if message["is_observed"]:
             raise ModelError(f"The guide observes {message['name']!r}; only the model may observe.")
         law = densities.unwrap(message)
-        value = message["value"] = self.guided[message["name"]] = self._sample(message)
+        value = self._sample(message) if message["value"] is None else message["value"]
+        value = message["value"] = self.guided[message["name"]] = value
         density = densities.log_prob(law, value, self.width, missing_allowed=False)
         density = torch.where(densities.valid_parameters(law, self.width), density, torch.nan)
         self.trace.guide_log_prob = self.graph.add(self.trace.guide_log_prob, *self._nodes(density))
 
     def _site(self, message: dict[str, Any]) -> Site:
         name, law = message["name"], densities.unwrap(message)
-        blank = Site(name, name, "latent", type(law.base).__name__, (), (), dtype=site_dtype(message))
-        observed = message["value"] is not None
-        if observed:
-            message["value"] = torch.as_tensor(message["value"])
-        elif isinstance(law.base, dist.Delta) and name not in self.guided:
+        blank = Site(
+            name, message["label"], "latent", type(law.base).__name__, (), (), dtype=site_dtype(message)
+        )
+        # A value that a handler has set is used as it is, and weighs nothing unless it is observed.
+        observed = message["is_observed"] and message["value"] is not None
+        if message["value"] is None and isinstance(law.base, dist.Delta) and name not in self.guided:
             message["value"] = self._sample(message)
         if densities.is_deterministic(message) or (message["value"] is not None and not observed):
             value = message["value"]
@@ -241,10 +167,6 @@ class Recorder(Messenger):
             for row in range(len(loc))
         )
         return GaussianTerms(loc, factor, present)
-
-    def raise_failure(self) -> None:
-        if self.tracer.failure is not None:
-            raise Untraceable(str(self.tracer.failure))
 
 
 def _check_observation_shape(name: str, value: Tensor, shape: tuple[int, ...], event_dim: int) -> None:

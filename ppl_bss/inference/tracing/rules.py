@@ -18,8 +18,8 @@ from ppl_bss.inference.tracing.shadow import Codes, Shadows
 Rule = Callable[..., Codes | None]
 aten = torch.ops.aten
 
-# Longer tables, looked up by a sampled index, are left to PyTorch.
-LONGEST_LOOKUP = 64
+# Longer tables are left to PyTorch, if looked up by a sampled index or by one among the step's arguments.
+LONGEST_LOOKUP, LONGEST_LOOKUP_BY_ARGUMENT = 64, 1024
 
 
 def _pointwise(op: str, shadows: Shadows, *operands: Any) -> Codes:
@@ -145,11 +145,15 @@ def _gather(shadows: Shadows, value: Tensor, dim: int, index: Tensor, sparse_gra
 
     if shadows.is_constant(index):
         return _move(aten.gather, [0], shadows, value, dim, index)
-    return _look_up(shadows, shadows.read(index), value.shape[dim], pick) if _short(value, dim) else None
+    return (
+        _look_up(shadows, shadows.read(index), value.shape[dim], pick)
+        if _short(shadows, value.shape[dim], index)
+        else None
+    )
 
 
-def _short(value: Tensor, dim: int) -> bool:
-    return value.shape[dim] <= LONGEST_LOOKUP
+def _short(shadows: Shadows, size: int, index: Tensor) -> bool:
+    return size <= (LONGEST_LOOKUP if shadows.per_particle(index) else LONGEST_LOOKUP_BY_ARGUMENT)
 
 
 def _index(shadows: Shadows, value: Tensor, indices: Sequence[Tensor | None]) -> Any:
@@ -157,7 +161,7 @@ def _index(shadows: Shadows, value: Tensor, indices: Sequence[Tensor | None]) ->
     varying = [dim for dim, index in given.items() if not shadows.is_constant(index)]
     if not varying or any(index.dtype == torch.bool for index in given.values()):
         return _move(aten.index, [0], shadows, value, indices)
-    if not all(_short(value, dim) for dim in varying):
+    if not all(_short(shadows, value.shape[dim], given[dim]) for dim in varying):
         return None
     dim = varying[0]
 

@@ -36,7 +36,8 @@ class Shadows:
         self.graph = graph
         self.width = width
         self.span = width + 1
-        self.read_data = False
+        # How often Python, or the shape of a result, has seen numbers that change from step to step.
+        self.read_data = 0
         # Holding each tensor keeps its storage's address from being used again.
         self._stores: dict[int, tuple[Tensor, Codes]] = {}
 
@@ -131,4 +132,4 @@ class Shadows:
         """Python is about to see these numbers, so what follows may hold for them alone."""
         if self.per_particle(tensor):
             raise Untraceable("Python code reads or branches on sampled values")
-        self.read_data |= not self.is_constant(tensor)
+        self.read_data += not self.is_constant(tensor)

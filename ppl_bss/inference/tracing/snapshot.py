@@ -1,19 +1,33 @@
-"""The Python state that a model can reach, so that a change in it is noticed and can be undone.
+"""The Python state that a model can reach, so that a call's change to it is noticed and can be undone.
 
-A trace may be reused only while this state stands still. A step counter on `self` is the usual change.
+No number is taken from here: the tape has those. This only tells whether a model must be called at each step.
 """
 
 import operator
+import pickle
 import random
 import sys
-from collections import deque
+import threading
+from argparse import Namespace
+from array import array
+from collections import ChainMap, UserDict, UserList, deque
 from collections.abc import Callable, Iterator
-from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from functools import lru_cache, partial
+from io import IOBase
+from queue import Queue
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
@@ -22,13 +36,26 @@ _LIBRARIES = {"torch", "pyro", "numpy", "scipy", "pydantic", "ppl_bss", *sys.std
 }
 _ATOMS = (int, float, complex, str, bytes, type(None))
 _ABSENT = object()
+# The standard library's classes that hold a user's values.
+_HOLDERS = (SimpleNamespace, Namespace, UserDict, UserList, ChainMap, Queue, threading.local)
+# Larger arrays and containers are data, and would cost more to copy at each step than the step itself.
+_LARGEST_REFRESHED = 4096
+
+
+class Variable(NamedTuple):
+    """An integer that a call changed, and by how much."""
+
+    path: str
+    read: Callable[[], Any]
+    write: Callable[[Any], Any]
+    increment: int
 
 
 class _Watch(NamedTuple):
     path: str
     read: Callable[[], Any]
     write: Callable[[Any], Any] | None
-    saved: Any
+    owner: Any
 
 
 def _is_library(thing: Any) -> bool:
@@ -41,24 +68,38 @@ def _same(old: Any, new: Any) -> bool:
 
 def _differing(old: Any, new: Any) -> str | None:
     """None if the contents are the same; else the path suffix of what differs."""
-    if isinstance(old, dict):
+    if old is new:
+        return None
+    if isinstance(old, dict) and isinstance(new, dict):
         if list(old) == list(new) and all(map(operator.is_, old.values(), new.values())):
             return None
         changed = (key for key in old | new if not _same(old.get(key, _ABSENT), new.get(key, _ABSENT)))
         return next((f".{key}" for key in changed), None)
-    if isinstance(old, list):
+    if isinstance(old, list) and isinstance(new, list):
         return None if len(old) == len(new) and all(map(_same, old, new)) else ""
     return None if _same(old, new) else ""
 
 
 def _refill(container: Any, contents: Any) -> None:
-    container.clear()
+    container.__delitem__(slice(None)) if isinstance(container, array) else container.clear()
     (container.update if isinstance(container, dict | set) else container.extend)(contents)
 
 
+def _size(owner: Any) -> int:
+    return owner.size if isinstance(owner, np.ndarray) else len(owner)
+
+
+@lru_cache(maxsize=1024)
 def _names_used(code: CodeType) -> set[str]:
     nested = (_names_used(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*nested)
+
+
+@lru_cache(maxsize=1024)
+def _texts_used(constant: Any) -> frozenset[str]:
+    if isinstance(constant, CodeType | tuple | frozenset):
+        return frozenset().union(*map(_texts_used, getattr(constant, "co_consts", constant)))
+    return frozenset([constant] if type(constant) is str else [])
 
 
 def _cell_contents(cell: CellType) -> Any:
@@ -73,59 +114,133 @@ class Snapshot:
         self.tensors: dict[str, Tensor] = {}
         self.iterator: str | None = None
         self._watches: list[_Watch] = []
+        self._saved: list[Any] = []
+        self._names: set[str] = set()
+        self._texts: set[str] = set()
+        self._modules: dict[str, ModuleType] = {}
+        # False once `refresh` may have left some objects out.
+        self.complete = True
         self._seen: dict[int, Any] = {}
-        self._pending = deque([*roots.items(), ("a Pyro parameter", pyro.get_param_store()._params)])
+        self._pending = deque(roots.items())
+        watched: set[tuple[str, str]] = set()
         while self._pending:
-            self._visit(*self._pending.popleft())
+            while self._pending:
+                self._visit(*self._pending.popleft())
+            for title, module in self._modules.items():
+                namespace = vars(module)
+                for name in sorted(self._names & namespace.keys()):
+                    if (title, name) not in watched:
+                        watched.add((title, name))
+                        self._watch_key(f"{title}.{name}", namespace, name)
 
     def changed(self) -> str | None:
         """The first thing that is no longer as it was."""
-        for watch in self._watches:
-            suffix = _differing(watch.saved, watch.read())
-            if suffix is not None:
-                return watch.path + suffix
-        return None
+        return next((watch.path + suffix for watch, _, suffix in self._changes()), None)
+
+    def counters(self) -> list[Variable]:
+        """The integers that have changed, if nothing else has."""
+        found = []
+        for watch, saved, _ in self._changes():
+            cells = [(watch.path, watch.read, watch.write, saved)]
+            if isinstance(watch.owner, dict) and watch.owner.keys() == saved.keys():
+                read, write = watch.owner.get, watch.owner.__setitem__
+                cells = [
+                    (f"{watch.path}.{key}", partial(read, key), partial(write, key), saved[key])
+                    for key in saved
+                ]
+            for path, current, assign, old in cells:
+                if not _same(old, new := current()):
+                    if assign is None or type(old) is not int or type(new) is not int:
+                        return []
+                    found.append(Variable(path, current, assign, new - old))
+        return found
+
+    def texts(self) -> Iterator[str]:
+        """Every string in sight, be it a key, a value or a constant in the code."""
+        yield from (thing for thing in self._texts if not thing.isalpha())
 
     def restore(self) -> None:
-        for watch in self._watches:
-            if watch.write and _differing(watch.saved, watch.read()) is not None:
-                watch.write(watch.saved)
+        for watch, saved, _ in self._changes():
+            if watch.write:
+                watch.write(saved)
 
-    def _watch(self, path: str, read: Callable[[], Any], write: Callable[[Any], Any] | None = None) -> None:
+    def refresh(self) -> None:
+        """Takes the present values as the ones to restore. It is quick, since it looks for no new objects."""
+        if self.complete:
+            self.complete = False
+            self._watches = [
+                watch
+                for watch in self._watches
+                if watch.write and (watch.owner is None or _size(watch.owner) <= _LARGEST_REFRESHED)
+            ]
+        self._saved = [watch.read() for watch in self._watches]
+
+    def _changes(self) -> Iterator[tuple[_Watch, Any, str]]:
+        for watch, saved in zip(self._watches, self._saved, strict=True):
+            if (suffix := _differing(saved, watch.read())) is not None:
+                yield watch, saved, suffix
+
+    def _watch_key(self, path: str, namespace: dict[str, Any], name: str) -> None:
+        self._watch(path, partial(namespace.get, name), partial(namespace.__setitem__, name))
+
+    def _watch(
+        self, path: str, read: Callable[[], Any], write: Callable[[Any], Any] | None = None, owner: Any = None
+    ) -> None:
         saved = read()
-        self._watches.append(_Watch(path, read, write, saved))
+        self._watches.append(_Watch(path, read, write, owner))
+        self._saved.append(saved)
+        if owner is None:
+            self._pending.append((path, saved))
+            return
         if isinstance(saved, dict):
+            self._texts.update(key for key in saved if type(key) is str)
             self._pending += [(f"{path}.{key}", value) for key, value in saved.items()]
-        else:
-            self._pending += [(path, value) for value in (saved if isinstance(saved, list) else [saved])]
+        elif isinstance(saved, list):
+            self._pending += [(path, value) for value in saved]
 
     def _visit(self, path: str, thing: Any) -> None:
-        if isinstance(thing, (*_ATOMS, ModuleType, Messenger)) or id(thing) in self._seen:
+        if type(thing) is str:
+            self._texts.add(thing)
+        if isinstance(thing, (*_ATOMS, Messenger)) or id(thing) in self._seen:
             return
         self._seen[id(thing)] = thing
         if isinstance(thing, Tensor):
             self.tensors[path] = thing
-            self._watch(path, lambda: None if thing.is_inference() else thing._version)
+        elif isinstance(thing, ModuleType):
+            installed = "-packages" in str(vars(thing).get("__file__", "-packages"))
+            if thing.__name__.partition(".")[0] not in _LIBRARIES and (
+                not installed or thing.__spec__ is None
+            ):
+                self._modules[thing.__name__] = thing
         elif isinstance(thing, np.ndarray):
             self._watch(
                 path,
                 thing.tobytes,
                 lambda saved: np.copyto(thing, np.ndarray(thing.shape, thing.dtype, saved)),
+                thing,
             )
         elif isinstance(thing, np.random.Generator):
             self._watch(path, lambda: str(thing.bit_generator.state))
+        elif isinstance(thing, np.random.RandomState):
+            self._watch(path, lambda: pickle.dumps(thing.get_state()))
         elif isinstance(thing, random.Random):
             self._watch(path, lambda: hash(thing.getstate()))
         elif isinstance(thing, dict):
-            self._watch(path, partial(dict, thing), partial(_refill, thing))
-        elif isinstance(thing, list | set | deque):
-            self._watch(path, partial(list, thing), partial(_refill, thing))
+            self._watch(path, partial(dict, thing), partial(_refill, thing), thing)
+        elif isinstance(thing, list | set | deque | bytearray | array):
+            self._watch(path, partial(list, thing), partial(_refill, thing), thing)
         elif isinstance(thing, tuple):
             self._pending += [(path, item) for item in thing]
-        elif isinstance(thing, Iterator):
+        elif isinstance(thing, Iterator) and not isinstance(thing, IOBase):
             self.iterator = path
+        elif isinstance(thing, BuiltinMethodType | MethodWrapperType):
+            self._pending.append((path, thing.__self__))
         elif isinstance(thing, MethodType):
             self._pending += [(path, thing.__self__), (path, thing.__func__)]
+        elif isinstance(thing, staticmethod | classmethod):
+            self._pending.append((path, thing.__func__))
+        elif isinstance(thing, property):
+            self._pending.append((path, thing.fget))
         elif isinstance(thing, partial):
             self._pending += [(path, thing.func), (path, thing.args), (path, thing.keywords)]
         elif isinstance(thing, FunctionType):
@@ -140,9 +255,13 @@ class Snapshot:
             self._watch(name, partial(_cell_contents, cell), partial(setattr, cell, "cell_contents"))
         if not _is_library(function):
             namespace = function.__globals__
-            for name in sorted(_names_used(function.__code__) & namespace.keys()):
-                self._watch(name, partial(namespace.get, name), partial(namespace.__setitem__, name))
-            self._pending.append((function.__name__, function.__defaults__))
+            names = _names_used(function.__code__)
+            self._names |= names
+            self._texts |= _texts_used(function.__code__)
+            for name in sorted(names & namespace.keys()):
+                self._watch_key(name, namespace, name)
+            extras = function.__defaults__, function.__kwdefaults__, vars(function) or None
+            self._pending.append((function.__name__, extras))
 
     def _visit_class(self, cls: type) -> None:
         if not _is_library(cls):
@@ -156,7 +275,7 @@ class Snapshot:
     def _visit_object(self, path: str, thing: Any) -> None:
         module = str(type(thing).__module__)
         plain = module.partition(".")[0] in _LIBRARIES & sys.stdlib_module_names
-        if module.startswith("ppl_bss.inference") or (plain and not isinstance(thing, SimpleNamespace)):
+        if module.startswith("ppl_bss.inference") or (plain and not isinstance(thing, _HOLDERS)):
             return
         self._pending.append((path, type(thing)))
         if isinstance(getattr(thing, "__dict__", None), dict):

@@ -67,8 +67,9 @@ class StateValue(NamedTuple):
 class Trace:
     """Leaves are `element` (of the incoming state), `data`, `noise`, `value` (of a site) and `constant`.
 
-    A `hold` is no call at all: it leaves the state as it is and draws every integrated-out part of it.
-    `stepwise` says why the trace is good for this one call only, if so.
+    A `hold` is no call at all. If it `draws_all`, nothing stays integrated out.
+    `stepwise` says why another call might give another trace, if the trace itself shows that it might.
+    `parameters` lists the `data` columns that hold the model's own numbers, which no step is missing.
     """
 
     graph: Graph
@@ -78,13 +79,17 @@ class Trace:
     guide_log_prob: Node = ZERO
     stepwise: str | None = None
     eager: bool = False
+    draws_all: bool = False
+    guided: bool = False  # in an eager call, whether the guide proposed anything
+    parameters: frozenset[int] = frozenset()
 
     def element(self, key: Key, position: int) -> Node:
         return self.graph.leaf("element", (key, position))
 
 
-def hold(layout: ParticleLayout) -> Trace:
-    trace = Trace(Graph(), "hold")
+def hold(layout: ParticleLayout, *, draws_all: bool = True) -> Trace:
+    """Leaves the state as it is."""
+    trace = Trace(Graph(), "hold", draws_all=draws_all)
     for entry in layout.state_entries:
         nodes = tuple(trace.element(entry.key, position) for position in range(len(entry.rows)))
         trace.state[entry.key.name] = StateValue(entry.shape, entry.dtype, nodes)
