@@ -114,6 +114,7 @@ class SMC:
         if not isinstance(variances, MapVariances | None):
             raise TypeError(f"variances must be MapVariances(sites) or None; got {variances!r}.")
         _check_parts(model, guide)
+        self._seed: int | None = None
         self.seed = seed
         self._default_precision = dtype is None
         settings = Settings(

@@ -62,12 +62,21 @@ def routes(monkeypatch):
         "item": (flat.item, lambda value: flat.numpy().fill(value)),
         "inference": (lambda: frozen, torch.inference_mode()(lambda value: frozen.fill_(value))),
         "context": (variable.get, variable.set),
-        "module": (lambda: module.scale, lambda value: setattr(module, "scale", torch.tensor(value, dtype=torch.float64))),
+        "module": (
+            lambda: module.scale,
+            lambda value: setattr(module, "scale", torch.tensor(value, dtype=torch.float64)),
+        ),
         "store": (lambda: pyro.param("scale"), restore_parameter),
         "library": (lambda: logger.scale, lambda value: setattr(logger, "scale", value)),
-        "import": (lambda: __import__("far_away").scale, lambda value: setattr(sys.modules["far_away"], "scale", value)),
-        "environment": (lambda: float(__import__("os").environ["SCALE"]), lambda value: monkeypatch.setenv("SCALE", repr(value))),
-    }  # fmt: skip
+        "import": (
+            lambda: __import__("far_away").scale,
+            lambda value: setattr(sys.modules["far_away"], "scale", value),
+        ),
+        "environment": (
+            lambda: float(__import__("os").environ["SCALE"]),
+            lambda value: monkeypatch.setenv("SCALE", repr(value)),
+        ),
+    }
 
 
 @pytest.fixture(autouse=True)
@@ -156,8 +165,14 @@ class Counter:
 
 @pytest.mark.parametrize(
     "name",
-    [lambda t: f"_{t}", lambda t: f"_{t - 1:03d}", lambda t: "_%d" % t, lambda t: "[" + str(t) + "]", lambda t: f"_{t}_site"],  # noqa: UP031
-)  # fmt: skip
+    [
+        lambda t: f"_{t}",
+        lambda t: f"_{t - 1:03d}",
+        lambda t: "_%d" % t,  # noqa: UP031
+        lambda t: "[" + str(t) + "]",
+        lambda t: f"_{t}_site",
+    ],
+)
 def test_a_counter_that_only_names_sites_is_compiled(name):
     model = Counter(lambda self, state, y: walk(state, y, suffix=name(self.t)))
     smc = SMC(model, num_particles=1, backend="fused")
@@ -235,8 +250,14 @@ def test_places_chosen_by_the_data_are_not_built_in():
 
 
 @pytest.mark.parametrize(
-    "pick", [lambda t, k: t[k, 1], lambda t, k: t.T[..., k][1], lambda t, k: t[k][1], lambda t, k: t[None, k % 200, 1:][0, 0]]
-)  # fmt: skip
+    "pick",
+    [
+        lambda t, k: t[k, 1],
+        lambda t, k: t.T[..., k][1],
+        lambda t, k: t[k][1],
+        lambda t, k: t[None, k % 200, 1:][0, 0],
+    ],
+)
 def test_a_table_indexed_by_an_integer_covariate_is_compiled(pick):
     table, days = torch.linspace(-1, 1, 400).double().view(200, 2), np.arange(40) * 37 % 200
     smc = SMC(

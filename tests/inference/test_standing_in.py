@@ -46,8 +46,13 @@ def assign_all(smc):
 @pytest.mark.parametrize("model", [Walk, Branching])
 @pytest.mark.parametrize(
     "write",
-    [assign, assign_all, lambda smc: smc.state["x"].add_(100), lambda smc: smc.state.update(x=smc.state["x"] + 100)],
-)  # fmt: skip
+    [
+        assign,
+        assign_all,
+        lambda smc: smc.state["x"].add_(100),
+        lambda smc: smc.state.update(x=smc.state["x"] + 100),
+    ],
+)
 def test_a_write_to_the_state_takes_effect(model, write):
     smc = SMC(model(), num_particles=50, chains=2, seed=0, lag=1)
     smc.run(YS[:3])

@@ -19,7 +19,7 @@ def _with_gaps_as_nan(value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         if value.dtype.kind not in "biufc" or not np.ma.is_masked(value):
             return np.asarray(value)
-        return value.astype(value.dtype if value.dtype.kind in "fc" else float).filled(np.nan)
+        return np.ma.filled(value.astype(value.dtype if value.dtype.kind in "fc" else float), np.nan)
     array = np.asarray(value)
     if array.dtype == object and hasattr(value, "isna"):
         with suppress(TypeError, ValueError):

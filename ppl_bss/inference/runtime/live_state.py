@@ -65,12 +65,12 @@ class LiveState(SMCState):
 
     def settle(self) -> None:
         """Takes the present contents as those that the filter has."""
-        self._given = {key: value.detach().clone() for key, value in dict.items(self)}
+        self._given = {key: value.detach().clone() for key, value in super().items()}
         self._given_weights = self._log_weights.clone()
 
     def changes(self) -> dict[Hashable, Tensor | None]:
         """The entries that were set, changed in place or, as None, deleted."""
-        written = {key: value for key, value in dict.items(self) if not _equal(self._given.get(key), value)}
+        written = {key: value for key, value in super().items() if not _equal(self._given.get(key), value)}
         check_state(written, self._num_particles)
         return written | dict.fromkeys(key for key in self._given if key not in self)
 

@@ -86,7 +86,7 @@ def _partly_observed_normal(base: Any, value: Tensor) -> Tensor:
     return dist.MultivariateNormal(torch.zeros_like(residual), covariance).log_prob(residual)
 
 
-def _is_discrete(base: Distribution) -> bool:
+def _is_discrete(base: Any) -> bool:
     try:
         return bool(base.support.is_discrete)
     except (NotImplementedError, AttributeError):

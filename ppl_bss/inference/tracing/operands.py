@@ -2,7 +2,6 @@
 
 import struct
 import weakref
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,6 @@ _LITERALS |= {torch.layout, torch.memory_format, type, np.dtype}
 _pack = struct.Struct("d").pack
 
 
-@cache
 def is_stock(cls: type) -> bool:
     """Whether the class is a library's, whose methods read nothing but the instance's own attributes."""
     stock = cls.__module__.startswith(("torch.", "pyro.", "ppl_bss.inference."))

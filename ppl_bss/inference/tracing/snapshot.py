@@ -98,7 +98,9 @@ def _names_used(code: CodeType) -> set[str]:
 @lru_cache(maxsize=1024)
 def _texts_used(constant: Any) -> frozenset[str]:
     if isinstance(constant, CodeType | tuple | frozenset):
-        return frozenset().union(*map(_texts_used, getattr(constant, "co_consts", constant)))
+        return frozenset().union(
+            *map(_texts_used, constant.co_consts if isinstance(constant, CodeType) else constant)
+        )
     return frozenset([constant] if type(constant) is str else [])
 
 
