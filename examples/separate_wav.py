@@ -30,8 +30,8 @@ def main(path=None, num_sources=2, folder=None):
 
     recording = open_recording(path)
     print("read", recording.description)
-    result = separate(recording, int(num_sources), recording.rate)
-    for warning in (*recording.warnings, *result.warnings):
+    result = separate(recording, int(num_sources))
+    for warning in result.warnings:
         print("warning:", warning)
 
     low, high = result.limits(0.9)

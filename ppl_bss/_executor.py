@@ -218,9 +218,8 @@ class DaskExecutor(Executor):
             warnings.filterwarnings("ignore", "Sending large graph")  # The item is meant to hold its data.
             task.future = self._client.submit(task.call, pure=False, workers=[worker])
         # Fetched in the background, since it would never end if the worker died holding the value.
-        task.fetched = asyncio.run_coroutine_threadsafe(
-            _value_of(task.future), self._client.loop.asyncio_loop
-        )
+        loop: Any = self._client.loop
+        task.fetched = asyncio.run_coroutine_threadsafe(_value_of(task.future), loop.asyncio_loop)
 
     def outcomes(
         self, function: Callable[[Item], Value], items: Iterable[Item]

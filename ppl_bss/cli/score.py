@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ppl_bss.io import Recording
 
 
-def open_sources(path: Path) -> "Recording":
+def open_sources(path: Path, channels: str | None = None) -> "Recording":
     """A file, or the columns or files named source_1, source_2, ... in a folder of results."""
     from ppl_bss.io import ReadOptions, open_recording
 
@@ -27,7 +27,7 @@ def open_sources(path: Path) -> "Recording":
         if not (path / "sources.csv").exists():
             raise InputError(f"{path} holds neither source_1.wav nor sources.csv")
         path /= "sources.csv"
-    recording = open_recording(path)
+    recording = open_recording(path, ReadOptions(channels=channels))
     columns = ",".join(filter(numbered.fullmatch, recording.names))
     return open_recording(path, ReadOptions(channels=columns)) if columns else recording
 
@@ -72,6 +72,8 @@ def score(
     """Score separated sources against the true ones, by scale-invariant SDR."""
     paths = [result, truth, *filter(None, [mixture])]
     recordings = [open_sources(path) for path in paths]
+    if recordings[1].shape[1] < recordings[0].shape[1] and truth.is_file():
+        recordings[1] = open_sources(truth, "all")  # A true source can look like a counter or a digital line.
     for path, recording in zip(paths, recordings, strict=True):
         for warning in recording.warnings:
             say(f"warning: {path}: {warning}")

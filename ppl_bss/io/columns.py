@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ppl_bss._errors import InputError
-from ppl_bss.io.recording import ReadOptions, Signal, blocks
+from ppl_bss.io.recording import ALL_CHANNELS, ReadOptions, Signal, blocks
 from ppl_bss.io.timing import UNIT_SECONDS, Timing, is_rounded_line, measure_rate, steps_of
 
 _TIME_WORDS = {"time", "times", "timestamp", "datetime", "date", "elapsed", "zeit", "temps", "tiempo"}
@@ -270,6 +270,8 @@ def assign_roles(
         aside |= dict.fromkeys(lines, "a digital line")
     recalled = [k for k in aside if asked_by_name(names[k], options.channels)]
     roles.sensors = [k for k in roles.sensors if k not in aside] + recalled
+    if options.channels == ALL_CHANNELS and ALL_CHANNELS not in names:
+        roles.sensors, aside = sorted([*roles.sensors, *aside]), {}
     for role in dict.fromkeys(aside.values()):
         if titles := [repr(table.title(k)) for k in aside if aside[k] == role and k not in recalled]:
             subject = (

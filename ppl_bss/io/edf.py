@@ -12,7 +12,7 @@ import numpy as np
 from ppl_bss._errors import InputError
 from ppl_bss.io.arrays import parsing
 from ppl_bss.io.columns import asked_by_name, names_a_status
-from ppl_bss.io.recording import ReadOptions, Recording, Spool
+from ppl_bss.io.recording import ALL_CHANNELS, ReadOptions, Recording, Spool
 
 _EDF_SIGNATURE, _BDF_SIGNATURE = b"0       ", b"\xffBIOSEMI"
 _HEADER_BYTES = 256  # for the file, and again for each signal
@@ -32,7 +32,7 @@ def _choose(signals: Sequence[Any], channels: str | None) -> tuple[list[int], li
     """The sensors that have the rate of those named, or else the commonest rate; and what that leaves out."""
     labels = [signal.label for signal in signals]
     named = [k for k, label in enumerate(labels) if asked_by_name(label, channels)]
-    sensors = [k for k, label in enumerate(labels) if not names_a_status(label)]
+    sensors = [k for k, label in enumerate(labels) if channels == ALL_CHANNELS or not names_a_status(label)]
     rates = Counter(signals[k].sampling_frequency for k in named or sensors)
     if named and len(rates) > 1:
         listing = ", ".join(f"{labels[k]} {signals[k].sampling_frequency:g} Hz" for k in named)

@@ -63,7 +63,8 @@ def _is_word(cell: str) -> bool:
 
 def _columns_beside(rows: list[Row], body: list[list[str]], numeric: list[int]) -> list[int]:
     """The columns of keys and values that stand beside the first rows, where Tektronix puts them."""
-    used = {k for cells in body for k, cell in enumerate(cells) if cell}
+    filled = Counter(k for cells in body for k, cell in enumerate(cells) if cell)
+    used = {*numeric, *(k for k, count in filled.items() if count > 1)}  # One may be a footer's.
     data = [cells for _, cells in rows if all(k < len(cells) and is_number(cells[k]) for k in numeric)]
     width = max(map(len, data), default=0)
     beside: list[int] = []

@@ -18,7 +18,7 @@ from ppl_bss.io.cells import detect_encoding
 from ppl_bss.io.columns import find_column
 from ppl_bss.io.edf import is_edf, open_edf
 from ppl_bss.io.matlab import open_mat
-from ppl_bss.io.recording import ReadOptions, Recording, TimeColumn
+from ppl_bss.io.recording import ALL_CHANNELS, ReadOptions, Recording, TimeColumn
 from ppl_bss.io.table import open_table
 from ppl_bss.io.workbook import is_workbook, open_workbook
 
@@ -128,6 +128,8 @@ def _stack(paths: Sequence[Path], parts: Sequence[Recording]) -> Recording:
 
 
 def _channel_indices(wanted: str, names: Sequence[str]) -> list[int]:
+    if wanted == ALL_CHANNELS and wanted not in names:
+        return list(range(len(names)))
     indices: list[int] = []
     for item in (item.strip() for item in wanted.split(",")):
         ends = item.split("-") if re.fullmatch(r"\d+-\d+", item) else [item, item]

@@ -12,6 +12,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 BLOCK = 1 << 15
+ALL_CHANNELS = "all"
 SHORTEST_SIGNAL = 64
 """An array or a sheet with fewer samples is taken for settings, if the file has a longer one."""
 AUDIO_RATE = 4000
@@ -48,7 +49,8 @@ class ReadOptions:
 
     Attributes:
         channels: Numbers from 1, ranges and names, such as "1,3-5,left". The first is the reference.
-            A name also brings back a column that was set aside as a counter, a label or a status.
+            A name also brings back a column that was set aside as a counter, a label or a status, and "all"
+            brings back each of them.
         start, stop: Seconds from the first sample; samples if the rate is unknown.
         rate: Samples a second, in place of the file's.
         variable: The array to read in a .npz or .mat file, such as "x" or "EEG.data".

@@ -35,7 +35,8 @@ def _rate_of(setting: re.Match[str], decimal: str, delimiter: str | None) -> flo
     unit = setting["unit"] or setting["key_unit"]
     unit = unit or (setting["next_cell"] if _is_unit(setting["next_cell"]) else None)
     unit = unit or ("Hz" if setting["rate"] else "s" if setting["interval"] else "")
-    text = setting["number"].split(",")[0] if delimiter == "," and not setting["unit"] else setting["number"]
+    one_cell = delimiter != "," or setting["unit"] or setting.string.startswith('"', setting.end("number"))
+    text = setting["number"] if one_cell else setting["number"].split(",")[0]
     value = float(plain_number(text, decimal) or plain_number(text, ".,".replace(decimal, "")) or 0)
     if not 0 < value < math.inf or not _is_unit(unit):
         return None

@@ -12,6 +12,7 @@ from ppl_bss._errors import InputError
 from ppl_bss.dsp.backlog import Backlog
 from ppl_bss.dsp.resampling import decimate
 from ppl_bss.inference import Posterior
+from ppl_bss.io.frames import take_input
 from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation import recipe
 from ppl_bss.separation.method import Request
@@ -186,9 +187,10 @@ def separate(
     """Recovers the sources of a recording, blind.
 
     Args:
-        y: (samples, sensors), NumPy or torch. NaN means missing.
+        y: (samples, sensors), NumPy or torch; a `Recording`; or a pandas DataFrame, whose time, counter
+            and label columns are set aside as a file's are. NaN means missing.
         num_sources: Estimated if None.
-        rate: Samples a second, if known.
+        rate: Samples a second. By default, that of a `Recording` or a DataFrame, if it has one.
         model: "auto", a named model, a TOML path, or a model object.
         inference: A named recipe ("fast", "default", "thorough", "live"), a TOML path, or a table.
         reference: The sensor as which the sources are heard.
@@ -204,6 +206,7 @@ def separate(
     Returns:
         The engine's posterior of the sources. Read its `warnings`: they say when it probably failed.
     """
+    y, rate, read_warnings = take_input(y, rate)
     given = locals()
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     progress = progress or no_progress
@@ -215,6 +218,7 @@ def separate(
         progress("separating", fed, len(signal))
     whole = Estimate.join(pieces)
     settings, warnings, channel = describe(signal, separator)
+    warnings = [*read_warnings, *warnings]
     restored = Estimate.unpack(signal.restore(whole.packed(), level=False)).scaled(signal.scale)
     known: dict[str, Any] = {"settings": settings, "warnings": warnings, "channel": channel, "rate": rate}
     return Separation(**vars(restored), **known, posterior=join_posteriors(whole.posteriors))

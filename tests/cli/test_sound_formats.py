@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 from pathlib import Path
@@ -54,3 +55,11 @@ def test_names_that_are_not_utf_8_go_through_every_output(separate_command, mixt
     assert status == 0 and {"report.html", "posterior.nc", "source_1.flac"} <= set(summary["files"])
     assert run(["separate", *words, "-n", "2", "--inference", "ekf", "--force"]) == 0
     assert run(["diagnose", folder]) == run(["score", folder, folder]) == 0
+
+
+def test_a_true_source_of_zeros_and_ones_is_scored(tmp_path, capsys):
+    truth = np.stack([np.arange(500) // 20 % 2, np.sin(np.arange(500))], 1)
+    np.save(tmp_path / "truth.npy", truth)
+    np.save(tmp_path / "found.npy", truth[:, ::-1] + 0.01 * np.cos(np.arange(500))[:, None])
+    assert run(["score", str(tmp_path / "found.npy"), str(tmp_path / "truth.npy"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["outputs"] == [2, 1]

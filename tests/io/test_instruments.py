@@ -89,6 +89,10 @@ EXPORTS = {
     "LabVIEW": labview("\t", ".", "One"),
     "LabVIEW without times": labview("\t", ",", "No"),
     "LabVIEW with times for each": labview(",", ".", "Multi"),
+    "LabVIEW saved again": '"Delta_X","0,004000","0,004000"\nX_Value,left,right\n'
+    + rows(lambda k, t, a, b: f',"{a:.4f}","{b:.4f}"'.replace(".", ",")),
+    "Rigol saved again": "X;CH1;CH2;Start;Increment\nSequence;Volt;Volt;-1.0e+00;4.0e-03\n"
+    + rows(lambda k, t, a, b: f"{k};{a:.3e};{b:.3e}"),
     "LabVIEW in segments": labview("\t", ".", "One", segments=3),
 }
 
@@ -182,6 +186,7 @@ def test_a_counter_that_wraps_is_no_sensor_and_tells_of_lost_rows(read, name, fi
     np.testing.assert_array_equal(read(table(1))[:], VALUES)
     assert "skips 1 time(s)" in read(table(1)).warnings[0]
     assert read(table(0), channels=f"2,{name}").names == ("b", name)
+    assert read(table(0), channels="all").names == ("a", name, "b")
 
 
 @pytest.mark.parametrize(

@@ -214,3 +214,9 @@ def test_text_from_the_input_is_no_formula_in_the_output(read, tmp_path):
     write_table(tmp_path / "out.csv", ["x"], [np.array([[-1.0], [2.0]]), np.array([[3.0]])], recording.time)
     rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
     assert rows == [["'@SUM(A1)", "x"], ["'=1+37", "-1"], ["'=1+38", "2"], ["-0.5", "3"]]
+
+
+def test_a_clock_of_twelve_hours_runs_on_past_noon_and_midnight(read):
+    cells = [f"01/02/24 {(k + 10) % 12 + 1}:00:00 {'AP'[(k + 11) // 12 % 2]}M" for k in range(40)]
+    recording = read(text(with_column("when", cells)))
+    assert recording.rate == pytest.approx(1 / 3600) and recording.warnings == ()
