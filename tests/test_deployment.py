@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -133,3 +134,10 @@ def test_numba_code_runs_where_its_usual_caches_cannot_be_written(tmp_path, monk
 def test_only_that_decorator_asks_numba_for_a_cache():
     files = Path(ppl_bss.__file__).parent.rglob("*.py")
     assert [path.name for path in files if "cache=True" in path.read_text()] == ["_jit.py"]
+
+
+def test_arviz_data_can_be_made_without_a_home_folder(tmp_path):
+    (tmp_path / "home").touch()
+    homeless = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    program = "from ppl_bss import _archive, _arviz; _arviz.to_arviz(_archive.Archive())"
+    subprocess.run([sys.executable, "-c", program], env=homeless, check=True)

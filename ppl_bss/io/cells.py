@@ -28,7 +28,8 @@ MISSING = re.compile(
 _GROUPING = {".": ",", ",": "."}
 _NUMBER = {
     mark: re.compile(
-        rf"(?:[+-] *)?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?![{mark}\d]*[ed]))(?:[{mark}]\d+|\.)?|[{mark}]\d+)"
+        rf"(?:[+-] *)?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?![{mark}\d]*[ed]))"
+        rf"(?:[{mark}]\d+|\.)?|[{mark}]\d+)"
         r"(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?",
         re.I,
     )
