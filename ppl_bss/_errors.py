@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 FAILED = "separation probably failed: "
 """Opens a warning that makes the verdict on a run a failure."""
+NOTE = "note: "
+"""Opens a warning of something that was put right, which does not count against the run."""
 
 
 class InputError(ValueError):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Option
 
-from ppl_bss._errors import InputError, describe
+from ppl_bss._errors import NOTE, InputError, describe
 from ppl_bss.cli._common import Force, Jobs, Json, Scheduler, Seed, print_json, progress_bar, say
 
 if TYPE_CHECKING:
@@ -55,7 +55,10 @@ def _run_many(jobs: Sequence["Job"], processes: int, scheduler: str | None) -> l
 
 def _show(job: "Job", summary: "Summary", *, many: bool, json: bool) -> None:
     for warning in summary.get("warnings", ()):
-        say(f"warning: {f'{job.inputs[0]}: ' * many}{warning}")
+        label, text = (
+            (NOTE, warning.removeprefix(NOTE)) if warning.startswith(NOTE) else ("warning: ", warning)
+        )
+        say(f"{label}{f'{job.inputs[0]}: ' * many}{text}")
     if json or summary["status"] == "failed":
         return
     if summary["status"] == "skipped":

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ppl_bss._archive import Archive
-from ppl_bss._errors import FAILED
+from ppl_bss._errors import FAILED, NOTE
 from ppl_bss.diagnostics import adequacy
 from ppl_bss.diagnostics.agreement import agreement, by_site
 
@@ -62,6 +62,8 @@ def separation(archive: Archive) -> Iterator[Finding]:
         if warning.startswith(FAILED):
             advice = "Check the number of sources, then try --inference thorough or another --seed."
             yield Finding("separation", "fail", _sentence(warning.removeprefix(FAILED)), advice)
+        elif warning.startswith(NOTE):
+            yield Finding("recording", "pass", _sentence(warning.removeprefix(NOTE)))
         else:
             yield Finding("recording", "warn", _sentence(warning))
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -21,6 +21,9 @@ from ppl_bss.io.matlab import open_mat
 from ppl_bss.io.recording import ALL_CHANNELS, ReadOptions, Recording, TimeColumn
 from ppl_bss.io.table import open_table
 from ppl_bss.io.workbook import is_workbook, open_workbook
+
+Aligner = Callable[[Sequence[Recording], Sequence[str], int, int], list[Recording]]
+"""Takes files, their names, and the reference's file and channel. Returns the files on one clock."""
 
 _AUDIO_SUFFIXES = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|aif[fc]?|au|caf|w64|rf64)")
 _AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"fLaC", b"OggS", b"caff", b"riff", b".snd")
@@ -124,6 +127,7 @@ def _stack(paths: Sequence[Path], parts: Sequence[Recording]) -> Recording:
         form=f"{len(parts)} files stacked, the first {parts[0].form}",
         warnings=tuple(warnings),
         faults=faults,
+        alignment=tuple(each for part in parts for each in part.alignment),
     )
 
 
@@ -140,11 +144,13 @@ def _channel_indices(wanted: str, names: Sequence[str]) -> list[int]:
     return indices
 
 
+def _selected(names: Sequence[str], options: ReadOptions) -> list[int]:
+    return list(range(len(names))) if options.channels is None else _channel_indices(options.channels, names)
+
+
 def _select(recording: Recording, options: ReadOptions) -> Recording:
     names = recording.names
-    indices = (
-        list(range(len(names))) if options.channels is None else _channel_indices(options.channels, names)
-    )
+    indices = _selected(names, options)
     for index in indices:
         if index in recording.faults:
             raise InputError(recording.faults[index])
@@ -182,9 +188,26 @@ def open_recording(paths: Path | str | Sequence[Path | str], options: ReadOption
     Raises:
         InputError: If a file cannot be read, or could be read in more than one way.
     """
-    options = options or ReadOptions()
+    return open_aligned(paths, options or ReadOptions(), None)
+
+
+def open_aligned(
+    paths: Path | str | Sequence[Path | str], options: ReadOptions, align: Aligner | None, reference: int = 0
+) -> Recording:
+    """`open_recording`, but several files first pass through `align`, whole.
+
+    Args:
+        reference: The selected channel whose file gives the timing.
+    """
     files = [Path(paths)] if isinstance(paths, Path | str) else [Path(path) for path in paths]
     if not files:
         raise InputError("no file was given")
     parts = [_open_checked(path, options) for path in files]
-    return _select(parts[0] if len(parts) == 1 else _stack(files, parts), options)
+    if len(parts) == 1:
+        return _select(parts[0], options)
+    if align:
+        places = [(index, column) for index, part in enumerate(parts) for column in range(part.shape[1])]
+        selected = _selected(_stack(files, parts).names, options)
+        lead = places[selected[reference if 0 <= reference < len(selected) else 0]]
+        parts = align(parts, [path.name for path in files], *lead)
+    return _select(_stack(files, parts), options)

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -81,6 +81,19 @@ class TimeColumn:
     cells: Callable[[], Iterator[str]]
 
 
+class Alignment(NamedTuple):
+    """The correction that put the file or channel `name` on the clock of `reference`.
+
+    Its recorder started `offset_seconds` later, ran `clock_ppm` faster, and lacks `missing_samples`.
+    """
+
+    name: str
+    reference: str
+    offset_seconds: float
+    clock_ppm: float
+    missing_samples: int
+
+
 @dataclass(frozen=True)
 class Recording:
     """`recording[start:stop]` is a float64 array (samples, sensors), with NaN for a missing sample.
@@ -98,6 +111,7 @@ class Recording:
     time: TimeColumn | None = None
     warnings: tuple[str, ...] = ()
     faults: Mapping[int, str] = field(default_factory=dict)
+    alignment: tuple[Alignment, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:

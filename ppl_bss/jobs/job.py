@@ -21,6 +21,7 @@ import numpy as np
 from ppl_bss import _config
 from ppl_bss._errors import InputError, describe
 from ppl_bss.io import ReadOptions, Recording, open_recording
+from ppl_bss.io.reader import open_aligned
 from ppl_bss.io.recording import Spool
 from ppl_bss.jobs.checkpoint import START_AGAIN, WRITER, load_checkpoint, save_checkpoint
 from ppl_bss.jobs.folder import SUMMARY, SUMMARY_VERSION, OutputFolder
@@ -34,6 +35,7 @@ from ppl_bss.jobs.outputs import (
 from ppl_bss.separation import recipe
 from ppl_bss.separation.preprocess.conditioning import Conditioned, condition
 from ppl_bss.separation.preprocess.limits import check_limits
+from ppl_bss.separation.preprocess.recorders import align_files
 from ppl_bss.separation.types import Estimate, Options, Progress, Separation, Separator, no_progress
 
 Summary = dict[str, Any]
@@ -251,7 +253,7 @@ def run_job(
         if summary := job.admit(identity):
             return summary
         progress("reading", 0, 1)
-        recording = open_recording(job.inputs, job.read)
+        recording = open_aligned(job.inputs, job.read, align_files, job.options.reference)
         announce(recording.description)
         choose_format(job.output_format, job.bits, recording)
         options = replace(job.options, rate=recording.rate)

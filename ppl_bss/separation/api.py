@@ -160,6 +160,8 @@ def describe(
             settings[name] *= signal.scale
     if "sensor_levels" in settings:
         settings["sensor_levels"] = (settings["sensor_levels"] * signal.scales).tolist()
+    if signal.alignment:
+        settings["alignment"] = [each._asdict() for each in signal.alignment]
     channel = None if channel is None else channel * signal.scales[:, None, None]
     return settings, [*signal.warnings, *separator.warnings], channel
 
@@ -210,7 +212,7 @@ def separate(
     given = locals()
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     progress = progress or no_progress
-    signal = condition(y, reference, keep_extremes=keep_extremes)
+    signal = condition(y, reference, rate=rate, keep_extremes=keep_extremes)
     separator = begin(signal, options, progress, in_memory=True)
     pieces = []
     for fed, estimate in run_blocks(separator, signal):

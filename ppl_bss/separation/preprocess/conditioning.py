@@ -6,16 +6,18 @@ cannot be trusted become missing. Two passes in blocks decide all this, and the 
 then computed on demand, so memory does not grow with length.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ppl_bss._errors import InputError
 from ppl_bss.io.arrays import as_matrix, is_sideways
-from ppl_bss.io.recording import BLOCK, Recording, Signal, bounds, numbered
+from ppl_bss.io.recording import BLOCK, Alignment, Recording, Signal, bounds, numbered
 from ppl_bss.separation.preprocess.defects import Screen, clipping
 from ppl_bss.separation.preprocess.limits import MIN_SAMPLES, check_sensors
+from ppl_bss.separation.preprocess.recorders import align_channels, notices
 from ppl_bss.separation.preprocess.survey import choose_sensors, survey
 
 _RELIABLE_SAMPLES = 400
@@ -85,6 +87,7 @@ class Conditioned:
         warnings: What was set aside.
         clip_limits: (2, kept sensors), the low and high value of `signal` at which each sensor clips;
             -inf and inf where it does not. Clipped samples stay in the signal.
+        alignment: The corrections of separate recorders. `screen.signal` is the input after them.
     """
 
     screen: Screen
@@ -95,6 +98,7 @@ class Conditioned:
     scales: np.ndarray
     warnings: tuple[str, ...]
     clip_limits: np.ndarray
+    alignment: tuple[Alignment, ...]
 
     @property
     def scale(self) -> float:
@@ -146,8 +150,13 @@ def _as_signal(y: Any, warnings: list[str]) -> Signal:
     return matrix
 
 
-def _measure(screen: Screen, sensors: list[int], warnings: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor's mean and standard deviation over its trusted samples. Reports the other samples."""
+def _measure(
+    screen: Screen, sensors: list[int], warnings: list[str], *, excused: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sensor's mean and standard deviation over its trusted samples. Reports the other samples.
+
+    Missing ones are `excused` where recorders were aligned, since that report covers them.
+    """
     centres, levels = screen.centres[sensors], screen.levels[sensors]
     count, total, squares = np.zeros((3, len(sensors)))
     tally = dict.fromkeys(("missing or infinite", "in dropouts", "at spikes or bursts"), 0)
@@ -161,6 +170,7 @@ def _measure(screen: Screen, sensors: list[int], warnings: list[str]) -> tuple[n
         count += np.sum(~np.isnan(standard), 0)
         total += np.nansum(standard, 0)
         squares += np.nansum(standard**2, 0)
+    tally["missing or infinite"] *= not excused
     percent = 100 / (len(screen.signal) * len(sensors))
     warnings += [
         f"{number} value(s) {cause} ({number * percent:.2g}%) were treated as gaps"
@@ -171,12 +181,15 @@ def _measure(screen: Screen, sensors: list[int], warnings: list[str]) -> tuple[n
     return centres + levels * mean, levels * np.sqrt(squares / count - mean**2)
 
 
-def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Conditioned:
+def condition(
+    y: Any, reference: int = 0, *, rate: float | None = None, keep_extremes: bool = False
+) -> Conditioned:
     """Prepares a recording for separation.
 
     Args:
         y: (samples, sensors) or its transpose: a NumPy array, a tensor, nested lists or a `Recording`.
         reference: The column as which the sources are to be heard.
+        rate: Samples a second; by default a `Recording`'s. Channels of sound are put on one clock.
         keep_extremes: Trust spikes and bursts, as for a source that is itself a train of spikes.
 
     Raises:
@@ -193,6 +206,11 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
     if not 0 <= reference < width:
         raise InputError(f"the reference sensor must be one of the {width} channels")
     names = y.names if isinstance(y, Recording) else numbered(width)
+    if not isinstance(signal, Recording):
+        matrix = signal
+        signal = Recording(lambda start, stop: matrix[start:stop], samples, names, None, "array", "an array")
+    signal = align_channels(replace(signal, rate=rate if isinstance(rate, Real) else signal.rate), reference)
+    warnings += notices(signal)
 
     found = survey(signal, keep_extremes=keep_extremes)
     if len(found.rows) < MIN_SAMPLES or np.isnan(found.levels).all():
@@ -219,7 +237,7 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
         warnings.append(f"{len(found.rows)} samples are too few to learn a channel reliably")
 
     screen = Screen(signal, found.centres, found.levels, found.bursts, keep_extremes)
-    offsets, deviations = _measure(screen, sensors, warnings)
+    offsets, deviations = _measure(screen, sensors, warnings, excused=bool(signal.alignment))
     # One gain keeps the sensors' relative levels, which say how noisy each is, unless the units differ.
     ratios = deviations / (own := deviations[sensors.index(reference)])
     apart = (ratios > _LEVEL_RATIO) | (ratios < 1 / _LEVEL_RATIO)
@@ -238,4 +256,5 @@ def condition(y: Any, reference: int = 0, *, keep_extremes: bool = False) -> Con
         scales,
         tuple(warnings),
         (limits - offsets) / scales,
+        signal.alignment,
     )
