@@ -1,6 +1,7 @@
 """Files are cut, joined and given false lengths. Each is read whole, or the user is told what is missing."""
 
 import io
+import os
 import re
 import struct
 
@@ -200,3 +201,12 @@ def test_a_wav_file_over_4_gibibytes_is_read_to_its_end(tmp_path, monkeypatch, s
     recording = open_recording(tmp_path / "long.wav")
     assert len(recording) == 2**30 + 1000 and "were read" in recording.warnings[0]
     assert_same(recording[2**30 :], values[:1000])
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="open files are counted there")
+def test_many_parts_do_not_hold_many_files_open(read):
+    soundfile.write(part := io.BytesIO(), np.arange(100) / 128, 8000, format="FLAC")
+    before = len(os.listdir("/proc/self/fd"))
+    recording = read(50 * part.getvalue())
+    assert len(os.listdir("/proc/self/fd")) < before + 5
+    assert_same(recording[:][:, 0], np.arange(5000) % 100 / 128)

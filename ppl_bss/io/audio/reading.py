@@ -16,7 +16,7 @@ import soundfile
 from ppl_bss._errors import InputError
 from ppl_bss.io.audio import chunked, mp3, xiph
 from ppl_bss.io.audio.parts import Bytes, Part, Spliced, library_name
-from ppl_bss.io.recording import Recording, Spool, numbered
+from ppl_bss.io.recording import Recording, Spool, blocks, numbered
 
 _SEEKS_EXACTLY = re.compile(r"PCM_\w+|FLOAT|DOUBLE|[UA]LAW")
 _DECODE_FRAMES = 1 << 14
@@ -114,7 +114,17 @@ def _open_whole(path: Path) -> Recording:
     return replace(decoded, warnings=(*decoded.warnings, *found))
 
 
-def _open_part(path: Path, source: Bytes, part: Part) -> Recording:
+def _moved(recording: Recording, spools: dict[int, Spool]) -> Recording:
+    """The recording, kept in the spool for its width. Many parts must not each hold a file open."""
+    width = len(recording.names)
+    spool = spools[width] if width in spools else spools.setdefault(width, Spool(width))
+    first = len(spool)
+    for block in blocks(recording):
+        spool.append(block)
+    return replace(recording, read=lambda start, stop: spool.read(first + start, first + stop))
+
+
+def _open_part(path: Path, source: Bytes, part: Part, spools: dict[int, Spool] | None) -> Recording:
     def read(start: int, stop: int) -> np.ndarray:
         with path.open("rb") as file:
             spliced = Spliced(Bytes(file), part.pieces)
@@ -132,6 +142,7 @@ def _open_part(path: Path, source: Bytes, part: Part) -> Recording:
             with (copy := Path(folder, "part")).open("wb") as file:
                 shutil.copyfileobj(Spliced(source, part.pieces), file)
             recording = _decode(copy, recording, part.stated)
+        recording = recording if spools is None else _moved(recording, spools)
     if part.stated is not None and 0 < len(recording) - part.stated <= part.padding:
         recording = replace(recording, samples=part.stated)
     found = length_warnings(len(recording), part.stated, recording.rate or 1)
@@ -180,10 +191,10 @@ def _find_parts(path: Path, source: Bytes) -> list[Part]:
 
 def _open_parts(path: Path) -> Recording:
     with path.open("rb") as file:
-        source, opened, unread = Bytes(file), list[Recording](), 0
+        source, opened, unread, spools = Bytes(file), list[Recording](), 0, dict[int, Spool]()
         for part in _find_parts(path, source):
             try:
-                opened.append(_open_part(path, source, part))
+                opened.append(_open_part(path, source, part, spools if opened else None))
             except soundfile.LibsndfileError:
                 unread += sum(map(len, part.pieces))
     if not opened:
