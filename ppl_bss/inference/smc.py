@@ -25,12 +25,14 @@ from torch import Tensor
 from ppl_bss.inference.core.arguments import Arguments, as_tensor
 from ppl_bss.inference.core.seeding import global_seed
 from ppl_bss.inference.core.settings import Settings, as_names, check_count
+from ppl_bss.inference.gradients.likelihood import Likelihood
 from ppl_bss.inference.planning.move import Move, as_moves
 from ppl_bss.inference.planning.proposal import DerivedGuide
 from ppl_bss.inference.planning.variances import MapVariances
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.runtime.explanation import Explanation, explain
 from ppl_bss.inference.runtime.filtering import Filtering
+from ppl_bss.inference.runtime.forecasting import Ahead, Forecaster
 from ppl_bss.inference.runtime.live_state import LiveState
 from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.probing import probe
@@ -139,7 +141,7 @@ class SMC:
             check_track=check_track,
             scores_priors=bool(moves),
         )
-        self._planner = Planner(model, guide, settings)
+        self._plan_for(model, guide, settings)
         self._current: Filtering | None = None
         self._state: LiveState | None = None
 
@@ -210,6 +212,35 @@ class SMC:
     def flush(self, *, draw_every: int = 0) -> Posterior:
         """The last steps, which have not reached their lag. The filter itself is left as it is."""
         return self._filtering.tail(Thinning(draw_every))
+
+    def log_likelihood(self, y: Any, *covariates: Any, init_args: Sequence[Any] = ()) -> Tensor:
+        """log p(y) as a scalar tensor, differentiable in every tensor that requires grad.
+
+        Those may be `pyro.param`s, module parameters, tensors that the model holds, or these arguments, which
+        are those of `run`. Value and gradient are exact if every site is integrated out. With particles they
+        are consistent estimates: without a `seed` new at each call, and with one the same. A filter in
+        progress is left as it is.
+
+        Returns:
+            The sum over any batch. If every particle dies it is -inf, with a warning and a gradient of zero.
+        """
+        return self._likelihood([y, *covariates], init_args, self.seed if self._seeded else None)
+
+    def forecast(self, steps: int, *covariates: Any, draws: int = 1000) -> Ahead:
+        """Predicts every site, observed ones too, for the next `steps` steps. The filter is left as it is.
+
+        It calls `step(None, *(c[k] for c in covariates))`, and takes the sites that `step` observes as
+        latent.
+
+        Args:
+            covariates: each with `steps` rows.
+            draws: paths in each chain, and the fewest particles behind a moment that is not exact.
+
+        Raises:
+            ValueError: if the covariates have another length, or the model cannot step without an
+                observation.
+        """
+        return self._forecaster(self._filtering, steps, covariates, draws)
 
     def explain(self, *args: Any, **kwargs: Any) -> Explanation:
         """Each site's fate and the reason, the Kalman filters, and the back end.
@@ -297,9 +328,13 @@ class SMC:
         if settings.num_particles != self.num_particles:
             self._retire_state()
             self._current, self._seed = None, self._seed if self._seeded else None
-        self._planner = Planner(model, guide, settings)
+        self._plan_for(model, guide, settings)
         if self._current:
             self._current.attach(self._planner)
+
+    def _plan_for(self, model: Any, guide: Any, settings: Settings) -> None:
+        self._planner = Planner(model, guide, settings)
+        self._likelihood, self._forecaster = Likelihood(model, guide, settings), Forecaster(model, settings)
 
     def _new_state(self) -> LiveState:
         filtering, settings = self._filtering, self._settings

@@ -1,7 +1,7 @@
 """A filter in progress: its particles and random streams, and the steps that move them on."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, cast
@@ -52,6 +52,7 @@ class Filtering:
         self.fates: dict[str, SiteFate] = {}
         self.caller, self.eager = Caller(planner), cast(EagerCaller | None, None)
         self.watch = DivergenceMonitor.start(settings.filters)
+        self.observation_shape: tuple[int, ...] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"call": None, "_unsaved": self.unsaved}
@@ -101,6 +102,7 @@ class Filtering:
         self, arguments: Arguments, thinning: Thinning, progress: Callable[[int], Any] | None = None
     ) -> Posterior:
         posterior = self.new_posterior()
+        self.observation_shape = arguments.tensors[0].shape[2:] if arguments.tensors else None
         for call, some in self.stretches(arguments):
             self.run_stretch(call, some, thinning, posterior)
             if progress:
@@ -120,8 +122,18 @@ class Filtering:
                 self.caller.skip(count - 1)
             done += count
 
+    def calls(self, start: Arguments, series: Arguments) -> Iterator[tuple[PlannedCall, Arguments]]:
+        """As `stretches`, with `init` first."""
+        yield self.plan_call("init", start), start
+        yield from self.stretches(series)
+
     def run_stretch(
-        self, call: PlannedCall, arguments: Arguments, thinning: Thinning, posterior: Posterior | None = None
+        self,
+        call: PlannedCall,
+        arguments: Arguments,
+        thinning: Thinning,
+        posterior: Posterior | None = None,
+        lineage_rows: Sequence[int] = (),
     ) -> Record:
         """Moves the particles on, and files the estimates in `posterior` if there is one."""
         settings, plan = self.settings, call.plan
@@ -137,6 +149,7 @@ class Filtering:
             start,
             snapshot_at,
             call.supplied,
+            lineage_rows,
             compiling=call.worth_compiling,
         )
         try:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -15,16 +15,29 @@ from ppl_bss.inference.runtime.planner import Planner
 _LONGEST_GUESS = 16
 
 
-def probe(planner: Planner, started: Filtering | None, example: Arguments | None) -> Explanation:
-    settings, snapshot = planner.settings, planner.snapshot()
+@contextmanager
+def model_restored(planner: Planner) -> Iterator[None]:
+    """Undoes what the calls within do to the model, such as counting steps."""
+    snapshot = planner.snapshot()
     if snapshot.iterator:
-        raise ValueError(f"A trial step would use up {snapshot.iterator}; call explain() after a step.")
+        raise ValueError(f"A trial step would use up {snapshot.iterator}. explain() needs none after a step.")
     saved = [
         (tensor, tensor.detach().clone(), tensor._version)
         for tensor in snapshot.tensors.values()
         if not tensor.is_inference()
     ]
     try:
+        yield
+    finally:
+        snapshot.restore()
+        for tensor, contents, version in saved:
+            if tensor._version != version:
+                tensor.detach().copy_(contents)
+
+
+def probe(planner: Planner, started: Filtering | None, example: Arguments | None) -> Explanation:
+    settings = planner.settings
+    with model_restored(planner):
         if started is None:
             if _required(planner.model.init):
                 raise ValueError("The model's init takes arguments: call init(...) before explain().")
@@ -42,11 +55,6 @@ def probe(planner: Planner, started: Filtering | None, example: Arguments | None
         if not example:
             failures[0].add_note("The step's arguments were guessed; explain(y[0], ...) takes real ones.")
         raise failures[0]
-    finally:
-        snapshot.restore()
-        for tensor, contents, version in saved:
-            if tensor._version != version:
-                tensor.detach().copy_(contents)
 
 
 def _trial(started: Filtering, arguments: Arguments) -> Filtering:

@@ -83,7 +83,7 @@ def refine(
     smoothers.sort(key=lambda smoother: any(name in given for _, name in smoother.sites))
     latent = {(phase.trace.phase, site.name) for phase in (paths.init, paths.step) for site in phase.latent}
     updates = updates_for(paths, latent.difference(*(smoother.sites for smoother in smoothers)))
-    report = _Report(paths)
+    report = Report(paths)
     tallies = {
         site.name: RunningMoments(site, phase.values[site.name], settings, len(kept))
         for phase in (paths.init, paths.step)
@@ -118,7 +118,7 @@ def refine(
     )
 
 
-class _Report:
+class Report:
     """Fills in the deterministic sites, and each site's log density at each step."""
 
     def __init__(self, paths: Trajectories) -> None:

@@ -278,6 +278,8 @@ class Snapshot:
         module = str(type(thing).__module__)
         plain = module.partition(".")[0] in _LIBRARIES & sys.stdlib_module_names
         if module.startswith("ppl_bss.inference") or (plain and not isinstance(thing, _HOLDERS)):
+            if not plain:  # the engine's own wrappers of a model
+                self._pending.append((path, getattr(thing, "__wrapped__", None)))
             return
         self._pending.append((path, type(thing)))
         if isinstance(getattr(thing, "__dict__", None), dict):

@@ -133,7 +133,8 @@ class Tape:
         return mask
 
 
-def _leaves(tensor: Tensor) -> Iterator[Tensor]:
+def leaves_of(tensor: Tensor) -> Iterator[Tensor]:
+    """The leaves of the tensor's autograd history."""
     seen, pending = set(), [tensor.grad_fn]
     while pending:
         node: Any = pending.pop()
@@ -148,7 +149,7 @@ def _has_slope(values: Tensor) -> Mask:
     """Which values move along a random direction of the leaves: a Jacobian product by two backward passes."""
     generator, cotangent = np.random.default_rng(0), torch.zeros_like(values, requires_grad=True)
     try:
-        pulled = torch.autograd.grad(values, list(_leaves(values)), cotangent, create_graph=True)
+        pulled = torch.autograd.grad(values, list(leaves_of(values)), cotangent, create_graph=True)
         direction = [torch.as_tensor(generator.uniform(1, 2, each.shape)).to(each) for each in pulled]
         (slopes,) = torch.autograd.grad(pulled, cotangent, direction, retain_graph=True)
     except (RuntimeError, NotImplementedError):  # an operation with no second derivative
