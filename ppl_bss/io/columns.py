@@ -17,9 +17,9 @@ _INDEX_NAME = re.compile(
 )
 _STATUS_NAME = re.compile(
     r"(label|class|marker|event|trigger|annotation|subject|trial|flag|status|alarm|stim?|digital"
-    r"|not used|other)s?( (id|channel|code|word|in|input|out|output|d?\d+))*\d*|(di|dio|din|gpio) ?\d*"
+    r"|not used|other)s?( (id|channel|code|word|in|input|out|output|d?\d+))*\d*|di ?\d+|(dio|din|gpio) ?\d*"
 )
-_BITALINO_PIN = re.compile(r"[IO]\d")
+_BITALINO_PIN = re.compile(r"[IO]\d|DI")
 _FRACTION_OF_A_SECOND = re.compile(r"ms|msec|millis(econds?)?")
 _LEAST_COUNTS = 16
 _REGULAR_SHARE = 0.9
@@ -191,7 +191,7 @@ class _Table:
             return "a label or a status"
         if _FRACTION_OF_A_SECOND.fullmatch(name):
             return "a part of the time"
-        # O1 and O2 are also the names of electrodes.
+        # O1 and O2 are also the names of electrodes, and DI that of an ECG lead.
         return "a digital line" if "nSeq" in self.names and _BITALINO_PIN.fullmatch(name) else None
 
 

@@ -22,6 +22,7 @@ MEDIA = (
     Format("AAC", rb"\xff[\xf0\xf1\xf8\xf9]", "aac", "aac"),
     Format("AVI", rb"RIFF....AVI ", "avi", "avi"),
     Format("Windows Media", rb"\x30\x26\xb2\x75\x8e\x66", "wm[av]|asf", "asf"),
+    Format("CAF", rb"caff.{24}(aac|opus|samr|ilbc|alac\0{4})", None, "caf"),
     Format("AMR", rb"#!AMR", "amr", "amr"),
     Format("AC-3", None, "ac3", "ac3"),
     Format("WavPack", rb"wvpk", "wv", "wv"),

@@ -24,6 +24,8 @@ _EARLY_SHARE = 0.05
 """Lost rows make only long steps. If more than this share is short, the stamps are times of arrival."""
 _LEAST_BURSTS = 8
 """So they are if this many long steps, or more, hold most of the time."""
+_LONGEST_BURST = 64
+"""Even stretches of more rows than this are trials or sessions, with the instrument's own clock."""
 _PAUSE_RATIO = 10
 """A wait this many times the usual one between bursts is a pause in the recording."""
 
@@ -34,12 +36,14 @@ class Timing(NamedTuple):
     Attributes:
         in_bursts: The stamps are the times at which rows arrived, and `rate` is only their mean.
         doubt: The relative error that the rounding of the stamps may have left in `rate`.
+        overall: Where the steps are uneven, the rate with the gaps counted in.
     """
 
     rate: float | None = None
     warnings: tuple[str, ...] = ()
     in_bursts: bool = False
     doubt: float = 0.0
+    overall: float | None = None
 
 
 def steps_of(values: np.ndarray) -> np.ndarray:
@@ -89,7 +93,8 @@ def measure_rate(seconds: np.ndarray, name: str) -> Timing:
     usual = np.median(steps[steps > 0])
     early, late = (steps <= usual / 2) & (steps > -_PAUSE_RATIO * usual), steps >= 1.5 * usual
     waits = steps[late][steps[late] < _PAUSE_RATIO * np.median(steps[late])] if late.any() else steps[:0]
-    mostly_waits = len(waits) >= _LEAST_BURSTS and waits.sum() > steps[~late].clip(0).sum()
+    frequent = len(waits) >= max(_LEAST_BURSTS, len(steps) / _LONGEST_BURST)
+    mostly_waits = frequent and waits.sum() > steps[~late].clip(0).sum()
     if in_bursts := bool(early.mean() > _EARLY_SHARE or mostly_waits):
         wait = max(usual, np.median(waits) if len(waits) >= _LEAST_BURSTS else 0)
         even = np.abs(steps) < _PAUSE_RATIO * wait
@@ -104,7 +109,8 @@ def measure_rate(seconds: np.ndarray, name: str) -> Timing:
         f"column {name!r} steps unevenly {np.sum(~even)} time(s), first after data row "
         f"{rows[np.argmin(even)] + 1}: the rows were taken as evenly spaced"
     )
-    return Timing(rate, (warning,) * (not even.all()), in_bursts)
+    overall = 1 / interval if (interval := _slope(rows, seconds[rows], np.zeros_like(rows))) > 0 else None
+    return Timing(rate, (warning,) * (not even.all()), in_bursts, overall=overall)
 
 
 def settle_rate(measured: Timing, stated: float | None) -> tuple[float | None, list[str]]:
@@ -125,6 +131,8 @@ def settle_rate(measured: Timing, stated: float | None) -> tuple[float | None, l
         # A stated interval is often rounded, and then the stamps give the rounder rate.
         digits = [len(f"{each:.6e}".partition("e")[0].rstrip("0")) for each in (rate, stated)]
         return (rate if digits[0] < digits[1] and not measured.in_bursts else stated), warnings
+    if measured.overall and rates_agree(measured.overall, stated):  # The gaps lie between long bursts.
+        return stated, []
     used = stated if measured.in_bursts else rate
     conflict = (
         f"the settings state {stated:g} Hz and the time stamps give {rate:g}: {used:g} was used; see --rate"

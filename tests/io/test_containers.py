@@ -44,6 +44,7 @@ def error(values):
     [
         ("a.m4a", "aac", False),
         ("a.m4a", "alac", False),
+        ("a.caf", "alac", False),
         ("a.mp4", "aac", True),
         ("a.mov", "pcm_s16le", True),
         ("a.webm", "libopus", False),

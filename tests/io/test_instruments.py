@@ -167,6 +167,13 @@ def test_stamps_in_bursts_give_the_stated_rate_or_else_their_mean(read, seed):
     assert read("# Sample rate = 251 Hz\n" + stamped(arrivals)).rate == 251
 
 
+def test_long_even_stretches_are_trials_unless_a_stated_rate_says_otherwise(read):
+    k = np.arange(COUNT)
+    trials = read(stamped(k / 250 + k // 66))
+    assert trials.rate == 250 and "unevenly 9 time(s)" in trials.warnings[0]
+    assert read("# fs = 250\n" + stamped(k // 66 * 66 / 250 + k % 66 * 1e-4)).rate == 250
+
+
 def test_even_stamps_win_over_a_stated_rate(read):
     k = np.arange(COUNT)
     thinned = read("# Sample rate = 1 kHz\n" + stamped(k / 250))
@@ -197,6 +204,7 @@ def test_a_counter_that_wraps_is_no_sensor_and_tells_of_lost_rows(read, name, fi
         ("triangle", lambda k: abs(k % 100 - 50)),
         ("square", lambda k: k // 25 % 2 * 2 - 1),
         ("dead", lambda k: 0),
+        ("DI", lambda k: k * k % 89),
         ("O1", lambda k: k * k % 97),
         ("status", lambda k: np.sin(k).round(4)),
     ],
