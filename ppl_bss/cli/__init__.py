@@ -23,6 +23,8 @@ __all__ = ["main"]
 COMMANDS: tuple[str, ...] = (
     "demo",
     "separate",
+    "clean",
+    "images",
     "score",
     "simulate",
     "explain",

@@ -29,8 +29,16 @@ def describe_settings(settings: dict[str, Any]) -> str:
 
 def _run_one(job: "Job") -> "Summary":
     from ppl_bss.jobs.job import run_job
+    from ppl_bss.separation.types import EXPECTING
 
-    with progress_bar() as progress:
+    with progress_bar() as bar:
+
+        def progress(stage: str, done: int, total: int) -> None:
+            if stage.startswith(EXPECTING):
+                say(stage)
+            else:
+                bar(stage, done, total)
+
         return run_job(job, progress, lambda text: say(f"read {text}"))
 
 

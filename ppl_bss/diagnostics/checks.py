@@ -234,6 +234,11 @@ def _richer_model(archive: Archive) -> str:
     settings = archive.recall("separation", {})
     if "bands" in settings:
         return "The echoes may outlast the model's taps, or there may be more sources or a moving one."
+    if settings.get("still_mixing"):
+        return (
+            "Real sources often lead or follow each other, as the parts of a heartbeat do. "
+            "If the sensors have delays between them, name a model with filters."
+        )
     if taps := settings.get("taps"):
         return (
             f"There may be too few taps (try --taps {2 * taps}), too few sources, too little drift, "
@@ -254,7 +259,8 @@ def forecasts(archive: Archive) -> Iterator[Finding]:
     predictable, p_value, *_ = adequacy.whiteness(pit)
     size = predictable * (p_value < _SIGNIFICANT)
     # Real noise is seldom white. If the data chose the taps, that is the likelier cause, and a milder one.
-    excused = "taps" in archive.recall("separation", {"estimated": ()}).get("estimated", ("taps",))
+    settings = archive.recall("separation", {"estimated": ()})
+    excused = "taps" in settings.get("estimated", ("taps",)) or settings.get("still_mixing")
     status = _grade(size > _PREDICTABLE_FAIL and not excused, size > _PREDICTABLE_WARN)
     message = f"Earlier forecast errors explain {predictable:.1%} of the next one"
     message += (

@@ -5,6 +5,7 @@ A `run` is a `Posterior`, the result of `separate`, ArviZ data, or the path of a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +15,13 @@ from ppl_bss._archive import Archive, Variable
 from ppl_bss._errors import suggest
 from ppl_bss.diagnostics import adequacy
 from ppl_bss.diagnostics.archives import archive_of
+from ppl_bss.diagnostics.drawing import clock, draw_envelope, draw_levels, draw_spectrogram, in_hertz, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "plot_activity",
     "plot_calibration",
     "plot_channel",
     "plot_ess",
@@ -33,8 +36,6 @@ __all__ = [
 _COLUMNS = 600
 """A long signal is reduced to about this many points, which is what an image can show."""
 
-_GREY, _RANGE_DB = "0.45", 70
-
 
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
@@ -44,14 +45,8 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6.4, 3.2), layout="constrained")[1]
 
 
-def _clock(ax: Axes, samples: np.ndarray, rate: float | None, unit: str = "sample") -> np.ndarray:
-    ax.set_xlabel("time (s)" if rate else unit)
-    ax.margins(x=0)
-    return samples / (rate or 1)
-
-
 def _run_clock(ax: Axes, archive: Archive, steps: np.ndarray) -> np.ndarray:
-    return _clock(ax, steps, archive.recall("separation", {}).get("working_rate"), "step")
+    return clock(ax, steps, archive.recall("separation", {}).get("working_rate"), "step")
 
 
 def _signal(values: Any) -> np.ndarray:
@@ -71,10 +66,6 @@ def _pooled(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.add.reduceat(np.nan_to_num(values), starts) / np.where(present, present, np.nan)
 
 
-def _legend(ax: Axes, columns: int = 3) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0)
-
-
 def plot_waveform(
     mean: Any,
     sd: Any = None,
@@ -91,18 +82,13 @@ def plot_waveform(
     """
     ax, mean = _axes(ax), _signal(mean)
     starts = _starts(len(mean))
-    times = _clock(ax, start + starts, rate)
 
     def envelope(reach: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.fmin.reduceat(mean - reach, starts), np.fmax.reduceat(mean + reach, starts)
 
-    if sd is not None and np.isfinite(sd := _signal(sd)).any():
-        band = envelope(NormalDist().inv_cdf(0.5 + level / 2) * sd)
-        ax.fill_between(times, *band, color=color, alpha=0.3, linewidth=0, label=f"{level:.0%} credible band")
-    if len(starts) == len(mean):
-        ax.plot(times, mean, color=color, linewidth=0.8)
-    else:
-        ax.fill_between(times, *envelope(0), color=color, linewidth=0.3)
+    banded = sd is not None and np.isfinite(sd := _signal(sd)).any()
+    band = envelope(NormalDist().inv_cdf(0.5 + level / 2) * sd) if banded else None
+    draw_envelope(ax, start + starts, *envelope(0), band, rate, color, f"{level:.0%} credible band")
     return ax
 
 
@@ -116,16 +102,8 @@ def plot_spectrogram(
     frames = np.lib.stride_tricks.sliding_window_view(signal, frame)
     frames = frames[:: max(frame // 4, -(-len(frames) // _COLUMNS))]
     decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * np.hanning(frame))).T / frame + 1e-300)
-    top = decibels.max() if loudest is None else loudest
-    nyquist, unit = (0.5, "cycles a sample") if not rate else _in_hertz(rate / 2)
-    extent = (0, float(_clock(ax, np.array(len(signal)), rate)), 0, nyquist)
-    ax.imshow(decibels, "magma", origin="lower", aspect="auto", extent=extent, vmin=top - _RANGE_DB, vmax=top)
-    ax.set_ylabel(unit)
+    draw_spectrogram(ax, decibels, len(signal), rate, decibels.max() if loudest is None else loudest)
     return ax
-
-
-def _in_hertz(frequency: float) -> tuple[float, str]:
-    return (frequency / 1000, "kHz") if frequency >= 1000 else (frequency, "Hz")
 
 
 def plot_levels(
@@ -142,16 +120,22 @@ def plot_levels(
     """
     ax, mixture = _axes(ax), _signal(mixture)
     starts = _starts(len(mixture), min(100, -(-len(mixture) // 16)))
-    times, left = _clock(ax, starts, rate), mixture - np.asarray(sources).sum(1)
-    for values, label, color in ((mixture, "input", _GREY), (left, "left over", "C3")):
-        power = _pooled(values**2, starts)
-        ax.plot(
-            times, 10 * np.log10(np.where(power > 0, power, np.nan)), color=color, linewidth=1, label=label
-        )
-    if noise:
-        ax.axhline(20 * np.log10(noise), color="black", linestyle="--", linewidth=1, label="model's noise")
-    ax.set_ylabel("dB")
-    _legend(ax)
+    powers = (_pooled(values**2, starts) for values in (mixture, mixture - np.asarray(sources).sum(1)))
+    draw_levels(ax, starts, next(powers), next(powers), rate, noise)
+    return ax
+
+
+def plot_activity(
+    turns: Sequence[Any], num_sources: int, seconds: float | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Who spoke when: a row for each source, and a bar for each of the `turns` of `Separation.activity`."""
+    ax = _axes(ax)
+    for source in range(num_sources):
+        spans = [(turn.start, turn.stop - turn.start) for turn in turns if turn.source == source]
+        # The edge keeps a short turn visible in a long meeting.
+        ax.broken_barh(spans, (source - 0.35, 0.7), color=f"C{source}", linewidth=0.3)
+    ax.set_yticks(range(num_sources), [f"source {source + 1}" for source in range(num_sources)])
+    ax.set(xlabel="time (s)", xlim=(0, seconds), ylim=(num_sources - 0.5, -0.5))
     return ax
 
 
@@ -191,7 +175,7 @@ def plot_channel(run: Any, sensor: int = 0, source: int = 0, *, ax: Axes | None 
         raise ValueError(f"'h' must have the dimensions time, sensor, source and tap, not {dims[2:]}.")
     ax, taps = _axes(ax), values[:, :, :, sensor, source].mean((0, 1))
     rate = archive.recall("separation", {}).get("working_rate")
-    steps, nyquist_unit = archive.groups["posterior"]["time"].values, _in_hertz((rate or 0) / 2)
+    steps, nyquist_unit = archive.groups["posterior"]["time"].values, in_hertz((rate or 0) / 2)
     nyquist, unit = nyquist_unit if rate else (0.5, "cycles a step")
     rows = np.unique(np.linspace(0, len(taps) - 1, 7).round().astype(int))
     gains = 20 * np.log10(np.abs(np.fft.rfft(taps[rows], max(256, 2 * taps.shape[1]))) + 1e-12)
@@ -201,7 +185,7 @@ def plot_channel(run: Any, sensor: int = 0, source: int = 0, *, ax: Axes | None 
         ax.plot(np.linspace(0, nyquist, len(gain)), gain, color=colormaps["Blues"](shade), lw=1, label=label)
     ax.set(xlabel=unit, ylabel="gain (dB)", xlim=(0, nyquist))
     ax.set_ylim(max(gains.min() - 3, gains.max() - 50), gains.max() + 3)
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -228,7 +212,7 @@ def plot_ess(run: Any, *, ax: Axes | None = None) -> Axes:
     share = _pooled(resampled.mean((1, 2)), starts)
     ax.fill_between(times, 0, count * share, step="mid", color="0.75", linewidth=0, label="share resampled")
     ax.set(ylabel="ESS", ylim=(0, 1.05 * count))
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -271,5 +255,5 @@ def plot_whiteness(run: Any, *, ax: Axes | None = None) -> Axes:
     ax.stairs(100 * found.chance, edges, baseline=None, color="black", linestyle="--", label="by chance")
     ax.set(xlabel="lag (steps)", ylabel="explained (%)", ylim=(0, max(2, 110 * found.by_lag.max())))
     ax.locator_params("x", integer=True)
-    _legend(ax)
+    legend(ax)
     return ax

@@ -57,7 +57,7 @@ class OutputFolder:
 
     def finished(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
         """The summary of this very run, if all its results are here."""
-        summary = self._summary()
+        summary = self.summary()
         same = summary and not differences(summary["identity"], identity)
         return (
             summary
@@ -65,7 +65,8 @@ class OutputFolder:
             else None
         )
 
-    def _summary(self) -> dict[str, Any] | None:
+    def summary(self) -> dict[str, Any] | None:
+        """What summary.json holds; None if there is none that can be read."""
         try:
             summary = json.loads((self.path / SUMMARY).read_bytes())
             version = summary["format_version"]
@@ -79,7 +80,7 @@ class OutputFolder:
 
     def require_no_results(self, identity: Mapping[str, Any]) -> None:
         if results := self.results():
-            summary = self._summary()
+            summary = self.summary()
             changes = summary and differences(summary["identity"], identity)
             raise InputError(
                 f"{self.path} already holds results ({changes or results[0].name}): "

@@ -95,9 +95,9 @@ class Job:
         """All that decides the result. Files count by content, so they may be moved."""
         identity = asdict(self.options) | asdict(self.read)
         identity |= {"format": self.output_format, "bits": self.bits, WRITER: version("ppl-bss")}
-        identity["input_sha256"] = [_digest(path) for path in self.inputs]
+        identity["input_sha256"] = [digest(path) for path in self.inputs]
         for option, path in self.settings_files().items():
-            identity |= {option: "a file", f"{option}_sha256": _digest(path)}
+            identity |= {option: "a file", f"{option}_sha256": digest(path)}
         return identity
 
     def admit(self, identity: Mapping[str, Any]) -> Summary | None:
@@ -117,7 +117,8 @@ class Job:
         return None
 
 
-def _digest(path: Path) -> str:
+def digest(path: Path) -> str:
+    """The SHA-256 of a file, by which a run knows its input."""
     if not path.is_file():
         open_recording(path)  # It names the cause.
     with path.open("rb") as file:
@@ -209,17 +210,19 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
         gains = write_sounds(folder, stored, recording, sound, warnings)
     else:
         write_csv(folder, stored, recording)
-    opening = Separation(
-        **vars(stored.opening(recording.rate)),
+    mixing = api.mixing_of(signal, settings, channel)
+    result = Separation(
+        **stored.whole(),
         posterior=run.posterior,
         settings=settings,
         warnings=warnings,
         channel=channel,
         rate=recording.rate,
+        mixing=mixing,
     )
     title = ", ".join(path.name for path in job.inputs)
     try:
-        verdict = write_diagnostics(folder, opening, recording, signal, title=title, command=job.command)
+        verdict = write_diagnostics(folder, result, recording, signal, title=title, command=job.command)
     except OSError:
         raise
     except Exception as error:  # It would fail again on --resume, and the sources would never be delivered.
@@ -237,6 +240,7 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
         "verdict": verdict,
         "files": sorted(path.name for path in folder.iterdir()),
         **gains,
+        **({} if mixing is None else {"mixing": mixing.tolist()}),
     }
 
 

@@ -19,8 +19,6 @@ _DRY_PEAK = 0.9
 _FLOAT_RANGE = 1e-30, 1e30
 _LEAST_USED_BITS = 11
 """Integer samples are turned up if their peak would use fewer bits, since the rounding would be heard."""
-_REPORT_SECONDS = 20
-_REPORT_SAMPLES = 65536, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -89,25 +87,30 @@ class StoredEstimate:
         rows = self.signal.restored(self.rows, level=False)[start:stop]
         return Estimate.unpack(rows).scaled(self.signal.scale)
 
-    def opening(self, rate: float | None) -> Estimate:
-        """As much as the report shows."""
-        return self.read(0, int(np.clip(_REPORT_SECONDS * (rate or 0), *_REPORT_SAMPLES)))
+    def whole(self) -> dict[str, Any]:
+        """The four arrays of an `Estimate`, as signals that are read when they are sliced."""
+        rows, count = self.signal.restored(self.rows, level=False), self.rows.shape[1] // 4
+        gains = {"sources": self.signal.scale, "dry": 1.0, "source_sd": self.signal.scale, "dry_sd": 1.0}
+        return {
+            name: Columns(rows, slice(k * count, (k + 1) * count), gain)
+            for k, (name, gain) in enumerate(gains.items())
+        }
 
     def pieces(self) -> Iterator[Estimate]:
         return (self.read(start, start + BLOCK) for start in range(0, self.signal.timeline.samples, BLOCK))
 
 
 @dataclass(frozen=True)
-class _Column:
-    """One column of a signal, times `gain`."""
+class Columns:
+    """One column of a signal, or a run of them, times `gain`."""
 
     signal: Signal
-    index: int
+    index: int | slice
     gain: float
 
     @property
-    def shape(self) -> tuple[int]:
-        return (len(self),)
+    def shape(self) -> tuple[int, ...]:
+        return len(self), *np.empty(self.signal.shape[1])[self.index].shape
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -127,9 +130,9 @@ def write_sounds(
     dry_gains = [float(_DRY_PEAK / size) if size else 1.0 for size in peaks[count : 2 * count]]
     rows = stored.signal.restored(stored.rows, level=False)
     for k in range(count):
-        source = _Column(rows, k, stored.signal.scale * source_gain)
+        source = Columns(rows, k, stored.signal.scale * source_gain)
         sound.write(folder, f"source_{k + 1}", source, recording.rate)
-        sound.write(folder, f"dry_{k + 1}", _Column(rows, count + k, dry_gains[k]), recording.rate)
+        sound.write(folder, f"dry_{k + 1}", Columns(rows, count + k, dry_gains[k]), recording.rate)
     return {"source_gain": source_gain, "dry_gains": dry_gains}
 
 
@@ -147,25 +150,21 @@ def write_csv(folder: Path, stored: StoredEstimate, recording: Recording) -> Non
 
 
 def write_diagnostics(
-    folder: Path, opening: Separation, recording: Recording, signal: Conditioned, *, title: str, command: str
+    folder: Path, result: Separation, recording: Recording, signal: Conditioned, *, title: str, command: str
 ) -> dict[str, str]:
     """Writes posterior.nc and report.html, and returns the verdict."""
     from ppl_bss.diagnostics import write_posterior, write_report
 
     names = [recording.names[sensor] for sensor in signal.sensors]
-    archive = write_posterior(folder / "posterior.nc", opening, names=names, command=command)
-    order = sorted(range(len(names)), key=lambda k: k != signal.reference)
-    mixture = (
-        recording[: len(opening)][:, [signal.sensors[signal.reference]]] - signal.offsets[signal.reference]
-    )
+    archive = write_posterior(folder / "posterior.nc", result, names=names, command=command)
     diagnosis = write_report(
         folder / "report.html",
-        opening,
-        np.where(np.isfinite(mixture), mixture, np.nan),
+        result,
+        signal.screen.signal,
         archive=archive,
-        names=[names[k] for k in order],
+        names=recording.names,
         title=title,
         command=command,
-        total_samples=len(recording),
+        reference=signal.sensors[signal.reference],
     )
     return {"status": diagnosis.status, "headline": diagnosis.headline}

@@ -15,6 +15,7 @@ from ppl_bss.inference import Posterior
 from ppl_bss.io.frames import take_input
 from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation import recipe
+from ppl_bss.separation.images import full_mixing
 from ppl_bss.separation.method import Request
 from ppl_bss.separation.migrations import migrated
 from ppl_bss.separation.preprocess.conditioning import Conditioned, condition
@@ -22,7 +23,15 @@ from ppl_bss.separation.preprocess.limits import MIN_SAMPLES, check_limits
 from ppl_bss.separation.preprocess.rates import RateConverter
 from ppl_bss.separation.selection import known_methods, select
 from ppl_bss.separation.streaming import Position, Stream, checked_block, one_thread
-from ppl_bss.separation.types import Estimate, Options, Progress, Separation, Separator, no_progress
+from ppl_bss.separation.types import (
+    EXPECTING,
+    Estimate,
+    Options,
+    Progress,
+    Separation,
+    Separator,
+    no_progress,
+)
 
 POSTERIOR_EXCERPTS = 2
 """A file job keeps the engine's posterior for this many excerpts' length, so that its size is bounded."""
@@ -86,6 +95,7 @@ def _start_stream(
     request = Request(excerpt, options, chosen, None, offset, length, progress or no_progress, signal)
     name, request, labels, warnings = select(request)
     method = known_methods()[name]
+    request.progress(EXPECTING + labels["expected_cost"], 0, 1)
     if (factor := method.decimation(request)) > 1:
         slower = replace(options, rate=options.rate and options.rate / factor)
         request = replace(request, excerpt=decimate(excerpt, factor), options=slower)
@@ -166,6 +176,13 @@ def describe(
     return settings, [*signal.warnings, *separator.warnings], channel
 
 
+def mixing_of(signal: Conditioned, settings: dict[str, Any], channel: np.ndarray | None) -> np.ndarray | None:
+    """The mixing matrix (input columns, sources), if the run has one, from what `describe` returned."""
+    if channel is None or not settings.get("still_mixing"):
+        return None
+    return full_mixing(channel[..., 0], signal.screen.signal, signal.sensors)
+
+
 def separate(
     y: Any,
     num_sources: int | None = None,
@@ -223,4 +240,5 @@ def separate(
     warnings = [*read_warnings, *warnings]
     restored = Estimate.unpack(signal.restore(whole.packed(), level=False)).scaled(signal.scale)
     known: dict[str, Any] = {"settings": settings, "warnings": warnings, "channel": channel, "rate": rate}
+    known |= {"recording": signal.screen.signal[:].copy(), "mixing": mixing_of(signal, settings, channel)}
     return Separation(**vars(restored), **known, posterior=join_posteriors(whole.posteriors))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_bss.io.recording import AUDIO_RATE
+from ppl_bss.separation.cost import Cost
 from ppl_bss.separation.identification.identify import count_and_floors
 from ppl_bss.separation.preprocess.conditioning import Conditioned
 from ppl_bss.separation.preprocess.rates import choose_factor
@@ -85,6 +86,11 @@ class Request:
         return (0 * ones, ones) if self.signal is None else (self.signal.offsets, self.signal.scales)
 
     @property
+    def samples(self) -> int:
+        """The recording's length; for a stream, the excerpt's."""
+        return len(self.excerpt if self.signal is None else self.signal)
+
+    @property
     def draw_every(self) -> int:
         """The steps between draws of every site, of which about 200 are kept."""
         return -(-self.length // 200)
@@ -103,6 +109,7 @@ class Suitability(NamedTuple):
         head_start_db: Added to its figure: what a rival must gain on such data before it is believed.
         refusal: Why it cannot run this request, if so. It is then never chosen, but a warning may name it.
         last_resort: It would be too slow on these data, so it is tried only if nothing else is offered.
+        decisive: Why no richer channel could fit better, if that is known without a trial.
     """
 
     model: str
@@ -110,6 +117,7 @@ class Suitability(NamedTuple):
     head_start_db: float = 0.0
     refusal: str = ""
     last_resort: bool = False
+    decisive: str = ""
 
 
 class Method(NamedTuple):
@@ -119,6 +127,9 @@ class Method(NamedTuple):
         claim: How specially it serves the request's model and recipe; 0 if not at all. The highest runs.
         suitability: Its offer, or None if it does not apply to such data.
         initialise: Returns a separator that awaits the recording.
+        separator: The class of that separator.
+        cost: What the whole run would take.
+        most_sensors, most_sources: The largest sizes that it accepts.
         decimation: The factor by which it wants the sample rate lowered.
     """
 
@@ -126,4 +137,22 @@ class Method(NamedTuple):
     suitability: Callable[[Request], Suitability | None]
     initialise: Callable[[Request], SegmentSeparator]
     separator: type[SegmentSeparator]
+    cost: Callable[[Request], Cost]
     decimation: Callable[[Request], int] = lambda request: 1
+    most_sensors: int = 32
+    most_sources: int = 16
+
+    def refusal(self, request: Request) -> str:
+        """Why the request is too large for the method; empty if it is not."""
+        sensors, sources = request.excerpt.shape[1], request.options.num_sources or 1
+        wider = "or name the model instantaneous if the sources mix without delay"
+        if sensors > self.most_sensors:
+            limit = f"{sensors} channels are over the limit of {self.most_sensors} for this model"
+            return f"{limit}: choose some with --channels, {wider}"
+        if sources > self.most_sources:
+            return f"-n is {sources}, over the limit of {self.most_sources} for this model: lower it, {wider}"
+        named = request.options.model != "auto"
+        if excess := self.cost(request).excess(request.samples, request.options.rate, named=named):
+            remedies = "lower -n, --taps or --particles, choose fewer --channels, or use --inference fast"
+            return f"{excess}: {remedies}" + "; a model named with --model may take longer" * (not named)
+        return ""

@@ -45,20 +45,29 @@ def select(request: Request) -> Choice:
     """Chooses the model if it is "auto", and compares it with the others if it is named.
 
     Raises:
-        InputError: If every method that applies refuses the request.
+        InputError: If every method that applies refuses the request, or the named one would cost too much.
     """
     known, model = known_methods(), request.options.model
     labels = {"model": _name(model), "inference": _name(request.options.inference)}
     if automatic := model == "auto":
         if claimant := next((name for name in known if known[name].claim(request)), None):
-            return Choice(claimant, request, labels, [])
+            return _afforded(Choice(claimant, request, labels, []))
         model, reason = best_model(request)
         labels |= {"model": model, "model_reason": reason}
     declared = isinstance(model, str | os.PathLike | Mapping)
     loaded = replace(request, model=models.load(model) if declared else model)
     name = max(known, key=lambda name: known[name].claim(loaded))
     own = None if automatic else known[name].suitability(loaded)
-    return Choice(name, loaded, labels, _better_rival(request, own) if own else [])
+    choice = _afforded(Choice(name, loaded, labels, []))
+    return choice._replace(warnings=_better_rival(request, own)) if own else choice
+
+
+def _afforded(choice: Choice) -> Choice:
+    """The choice with its expected cost among its labels, unless that is too much."""
+    method = known_methods()[choice.method]
+    if refusal := method.refusal(choice.request):
+        raise InputError(refusal)
+    return choice._replace(labels=choice.labels | {"expected_cost": str(method.cost(choice.request))})
 
 
 def best_model(request: Request) -> tuple[str, str]:
@@ -67,6 +76,8 @@ def best_model(request: Request) -> tuple[str, str]:
     able = [offer for offer in offers if not offer.refusal]
     if not able:
         raise InputError(offers[0].refusal)
+    if decided := next((offer for offer in able if offer.decisive), None):
+        return decided.model, decided.decisive
     able = [offer for offer in able if not offer.last_resort] or able
     if len(able) == 1:
         return able[0].model, "no other model suits data of this kind and size, with these options"
@@ -83,7 +94,7 @@ def best_model(request: Request) -> tuple[str, str]:
 def _better_rival(request: Request, own: Suitability) -> list[str]:
     """A warning, if another model fits far better than the named one, whose offer is `own`."""
     rivals = [offer for offer in _offers(request) if offer.model != own.model and not offer.last_resort]
-    if not rivals or own.last_resort:
+    if not rivals or own.last_resort or own.decisive:
         return []
     figures = _figures(request, [own, *rivals])[0]
     best = max(rivals, key=lambda offer: figures[offer.model] + offer.head_start_db)
@@ -98,7 +109,10 @@ def _better_rival(request: Request, own: Suitability) -> list[str]:
 
 
 def _offers(request: Request) -> list[Suitability]:
-    return [offer for method in known_methods().values() if (offer := method.suitability(request))]
+    offers = ((method, method.suitability(request)) for method in known_methods().values())
+    return [
+        offer._replace(refusal=offer.refusal or method.refusal(request)) for method, offer in offers if offer
+    ]
 
 
 def _figures(request: Request, offers: list[Suitability]) -> tuple[dict[str, float], int]:

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any, Protocol
 
 import numpy as np
 
+from ppl_bss._errors import InputError
+
 Progress = Callable[[str, int, int], None]
 """Called with the name of a stage, the work done in it, and its total."""
+
+EXPECTING = "expecting "
+"""Opens the name of the stage that states the expected time and memory, just before the work starts."""
 
 
 def no_progress(stage: str, done: int, total: int) -> None:
@@ -99,6 +105,9 @@ class Separation(Estimate):
 
     `channel` is (sensors, sources, taps): the filters from `dry` to the sensors at the start of the
     recording, at `settings["working_rate"]`. It is None for a model that has no such filters.
+
+    `recording` is the input, (samples, input columns). For the instantaneous model, `mixing` is
+    (input columns, sources): each `dry` source's weight in every column, those set aside included.
     """
 
     posterior: Any = field(repr=False)
@@ -106,6 +115,48 @@ class Separation(Estimate):
     warnings: list[str]
     channel: np.ndarray | None = field(repr=False)
     rate: float | None
+    recording: np.ndarray | None = field(default=None, repr=False)
+    mixing: np.ndarray | None = field(default=None, repr=False)
+
+    @cached_property
+    def images(self) -> np.ndarray:
+        """Each source as every input column holds it, (samples, input columns, sources). It has no gaps.
+
+        It is computed when first asked for. In a room it includes the source's reverberation.
+        """
+        count = self.sources.shape[1]
+        return self._images([[source] for source in range(count)])
+
+    def without(self, sources: int | Iterable[int]) -> np.ndarray:
+        """The input less the images of some sources, (samples, input columns).
+
+        All else stays: offsets, noise and gaps.
+
+        Args:
+            sources: Their numbers, from 0.
+
+        Raises:
+            InputError: If there is no such source.
+        """
+        from ppl_bss.separation.images import source_numbers
+
+        removed = self._images([source_numbers(sources, self.sources.shape[1])])[..., 0]
+        return self.recording - removed
+
+    def _images(self, groups: list[list[int]]) -> np.ndarray:
+        """The summed images of each group of sources, (samples, input columns, groups)."""
+        from ppl_bss.separation.images import images_of
+
+        if self.recording is None:
+            raise InputError("this result does not hold its input, from which the images are computed")
+        reader = images_of(
+            self.recording, self.sources if self.mixing is None else self.dry, self.mixing, self.rate
+        )
+        images = np.empty((*self.recording.shape, len(groups)))
+        for start in range(0, len(self), reader.step):
+            for index, group in enumerate(groups):
+                images[start : start + reader.step, :, index] = reader.read(start, start + reader.step, group)
+        return images
 
     def to_arviz(self) -> Any:
         """The posterior, with the settings, as ArviZ reads it."""

@@ -163,7 +163,7 @@ def test_close_sensors_are_kept_if_their_difference_is_a_signal():
         (np.ones((500, 2), complex), "complex"),
         (np.ones((500, 2, 2)), "shape"),
         ([[1, 2], [3]], "y must be an array"),
-        (np.broadcast_to(0.0, (10**10, 500)), "500 channels are over the limit of 32"),
+        (np.broadcast_to(0.0, (10**10, 500)), "500 channels are over the limit of 256"),
     ],
     ids=range(9),
 )

@@ -4,8 +4,9 @@ from ppl_bss._errors import InputError
 from ppl_bss._memory import memory_limit
 
 MIN_SAMPLES = 64
-MAX_SENSORS = 32
-MAX_SOURCES = 16
+MAX_SENSORS, MAX_SOURCES = 256, 64
+"""Of any method. Each states its own limits, which may be lower."""
+
 MAX_TAPS = 128
 MAX_AR_ORDER = 64
 MAX_LAG = 256

@@ -25,6 +25,7 @@ _MIN_LIVE_SHARE = 0.05
 _OWN_POWER = 1e-7
 _OWN_WHITE_POWER_BESIDE_ONE = 2e-4
 _OWN_WHITE_POWER_BESIDE_MANY = 3e-5
+_SURELY_OWN = 3e-4
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,44 @@ def _is_dependent(column: np.ndarray, others: np.ndarray) -> bool:
     return bool(own.var() < (least if white else _OWN_POWER) * target.var())
 
 
+class _Likeness:
+    """Rules out most dependence between the columns of `rows`, since an exact test costs a regression."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        present, values = 1.0 * ~np.isnan(rows), np.nan_to_num(rows)
+        counts, sums = np.maximum(present.T @ present, 1), values.T @ present
+        spreads = (values**2).T @ present - sums**2 / counts
+        self._shared = (values.T @ values - sums * sums.T / counts) ** 2 / (spreads * spreads.T + 1e-300)
+        live = present.mean(0) >= _MIN_LIVE_SHARE
+        complete = values[present[:, live].all(1)]
+        self._covariance = np.cov(complete.T) if len(complete) > 4 * rows.shape[1] > 4 else None
+
+    def may_copy(self, sensor: int, other: int) -> bool:
+        return bool(self._shared[sensor, other] > 1 - _SURELY_OWN)
+
+    def may_mix(self, sensor: int, others: list[int]) -> bool:
+        if self._covariance is None:
+            return True
+        among, with_it = self._covariance[np.ix_(others, others)], self._covariance[others, sensor]
+        explained = with_it @ np.linalg.solve(among + 1e-12 * np.eye(len(others)), with_it)
+        return bool(explained > (1 - _SURELY_OWN) * self._covariance[sensor, sensor])
+
+
 def choose_sensors(found: Survey, reference: int, names: Sequence[str], warnings: list[str]) -> list[int]:
     """The useful sensors, with the reference first if it is one."""
     rows, kept = found.ordinary(), list[int]()
+    likeness = _Likeness(rows)
     for sensor in sorted(range(len(names)), key=lambda sensor: sensor != reference):
         column, fault = rows[:, sensor], None
         if np.mean(~np.isnan(column)) < _MIN_LIVE_SHARE:
             fault = "silent, constant or missing"
-        elif twins := [other for other in kept if _is_dependent(column, rows[:, [other]])]:
+        elif twins := [
+            other
+            for other in kept
+            if likeness.may_copy(sensor, other) and _is_dependent(column, rows[:, [other]])
+        ]:
             fault = f"(almost) a copy of channel {names[twins[0]]}"
-        elif len(kept) > 1 and _is_dependent(column, rows[:, kept]):
+        elif len(kept) > 1 and likeness.may_mix(sensor, kept) and _is_dependent(column, rows[:, kept]):
             fault = "(almost) a mix of other channels"
         if fault:
             warnings.append(f"channel {names[sensor]} is {fault}, and was set aside")

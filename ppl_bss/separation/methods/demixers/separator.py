@@ -10,6 +10,8 @@ from ppl_bss.separation.demixers.demixer import Demixer, DemixerSpec, demix
 from ppl_bss.separation.streaming import Grid, SegmentSeparator, Settings
 from ppl_bss.separation.types import Estimate
 
+SEGMENT = 16_384
+
 
 @dataclass(kw_only=True)
 class DemixerSettings(Settings):
@@ -34,7 +36,7 @@ class DemixerSeparator(SegmentSeparator):
 
     @property
     def grid(self) -> Grid:
-        return Grid(segment=16_384, wait=1)
+        return Grid(segment=SEGMENT, wait=1)
 
     def notices(self) -> list[str]:
         if not self.incomplete:

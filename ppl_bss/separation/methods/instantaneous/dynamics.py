@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from ppl_bss.dsp.lpc import levinson
 
 ORDER = 12
-_WHITE_FLOOR = 1e-9
-"""Keeps the Yule-Walker equations of a pure tone solvable."""
+_WHITE_FLOOR = 1e-6
+"""Detail that is weaker than this share of a signal is not whitened: it is rounding and edge effects."""
 
 _WINDOWS, _FLOORS = (9, 33, 129), (0.02, 0.3)
 """The samples over which a local scale is averaged, and the shares of the overall scale that it includes."""
@@ -36,8 +36,6 @@ def autocovariance(signals: np.ndarray, order: int) -> np.ndarray:
 
 def fit_autoregressions(covariance: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients (count, order) and error variances (count,), with each order chosen by BIC."""
-    covariance = covariance.copy()
-    covariance[:, 0] = covariance[:, 0] * (1 + _WHITE_FLOOR) + 1e-300
     coefficients, errors = levinson(covariance)
     orders = (samples * np.log(errors) + np.log(samples) * np.arange(errors.shape[1])).argmin(1)
     for order in np.unique(orders):
@@ -54,7 +52,9 @@ def whitening_filters(signals: np.ndarray, order: int = ORDER) -> np.ndarray:
     taper = (
         np.sin(np.pi / 2 * np.minimum(np.minimum(np.arange(length), np.arange(length)[::-1]) / 32, 1)) ** 2
     )
-    coefficients = fit_autoregressions(autocovariance(signals * taper, order), length)[0]
+    covariance = autocovariance(signals * taper, order)
+    covariance[:, 0] = covariance[:, 0] * (1 + _WHITE_FLOOR) + 1e-300
+    coefficients = fit_autoregressions(covariance, length)[0]
     return np.c_[np.ones(len(signals)), -coefficients]
 
 

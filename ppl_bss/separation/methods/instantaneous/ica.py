@@ -24,13 +24,32 @@ from ppl_bss.separation.methods.instantaneous.dynamics import (
     score,
 )
 
-ITERATIONS, TRIAL_ITERATIONS = 60, 6
+ITERATIONS, _TRIAL_ITERATIONS = 60, 6
 _REFIT_EVERY = 6
 _LEAST_CURVATURE, _LONGEST_STEP = 0.02, 0.4
 _SETTLED = 0.3
 """A step of less than this, in squared standard errors of every pair, changes nothing that can be known."""
 
+_LEAST_SINGULAR_VALUE = 0.05
+"""Outputs that hold only noise have nothing to keep them apart, so no step may go under this."""
+
 _BANDS, _BLOCK, _MOST_BLOCKS = 20, 64, 128
+
+
+class Problem(NamedTuple):
+    """What is to be demixed.
+
+    Attributes:
+        white: (count, samples), of unit covariance.
+        weights: (samples,), 0 where the signals are unknown.
+        noise: (count, count), the covariance of the white sensor noise in `white`.
+        tick: Called after each iteration.
+    """
+
+    white: np.ndarray
+    weights: np.ndarray
+    noise: np.ndarray
+    tick: Callable[[], None]
 
 
 class Demixing(NamedTuple):
@@ -86,8 +105,10 @@ def _moved(matrix: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Limits each row's step, so that the matrix stays far from singular. The signals are white."""
     step = step * np.minimum(_LONGEST_STEP / (np.linalg.norm(step, axis=1, keepdims=True) + 1e-30), 1)
     step *= min(2 * _LONGEST_STEP / (np.linalg.norm(step, 2) + 1e-30), 1)
-    matrix = matrix + step @ matrix
-    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+    moved = matrix + step @ matrix
+    moved /= np.linalg.norm(moved, axis=1, keepdims=True)
+    least, before = (float(np.linalg.norm(each, -2)) for each in (moved, matrix))
+    return moved if least > min(_LEAST_SINGULAR_VALUE, before) else matrix
 
 
 def joint_diagonaliser(cells: Cells, start: np.ndarray) -> np.ndarray:
@@ -123,22 +144,9 @@ def _filtered_power(filters: np.ndarray, signals: np.ndarray) -> np.ndarray:
     return lagged @ autocovariance(signals, ORDER).T
 
 
-def maximise_likelihood(
-    white: np.ndarray,
-    weights: np.ndarray,
-    start: np.ndarray,
-    noise: np.ndarray,
-    iterations: int = ITERATIONS,
-    tick: Callable[[], None] = lambda: None,
-) -> Demixing:
-    """Newton's method from the matrix `start`.
-
-    Args:
-        white: (count, samples), of unit covariance.
-        weights: (samples,), 0 where the signals are unknown.
-        noise: (count, count), the covariance of the white sensor noise in `white`.
-        tick: Called after each iteration.
-    """
+def maximise_likelihood(problem: Problem, start: np.ndarray, iterations: int = ITERATIONS) -> Demixing:
+    """Newton's method from the matrix `start`."""
+    white, weights, noise, tick = problem
     matrix, samples = start / np.linalg.norm(start, axis=1, keepdims=True), weights.sum()
     damping, previous, fitted = np.ones(matrix.shape), np.zeros(matrix.shape), -_REFIT_EVERY
     for iteration in range(iterations):
@@ -170,18 +178,15 @@ def maximise_likelihood(
     return Demixing(matrix, np.clip(sandwich / samples, 0, 0.5))
 
 
-def _log_likelihood(matrix: np.ndarray, white: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.linalg.slogdet(matrix)[1] + negentropy(matrix @ white, weights).sum())
-
-
-def best_start(
-    white: np.ndarray, weights: np.ndarray, noise: np.ndarray, seed: int, tick: Callable[[], None]
-) -> np.ndarray:
-    """The likeliest of the starts from colour, from changing power and from shape, each briefly improved."""
-    random = np.linalg.qr(np.random.default_rng(seed).normal(size=noise.shape))[0]
+def best_start(problem: Problem, rivals: list[np.ndarray], seed: int) -> Demixing:
+    """The likeliest of the starts from colour, power and shape, and of `rivals`, each briefly improved."""
+    white, weights = problem.white, problem.weights
+    random = np.linalg.qr(np.random.default_rng(seed).normal(size=problem.noise.shape))[0]
     starts = [joint_diagonaliser(Cells.of(cut(white)), random) for cut in (bands, blocks)]
-    starts.append(fast_ica(white[:, weights > 0], random))
-    tried = [
-        maximise_likelihood(white, weights, each, noise, TRIAL_ITERATIONS, tick).matrix for each in starts
-    ]
-    return max(tried, key=lambda matrix: _log_likelihood(matrix, white, weights))
+    starts += [fast_ica(white[:, weights > 0], random), *rivals]
+    return max(
+        (maximise_likelihood(problem, start, _TRIAL_ITERATIONS) for start in starts),
+        key=lambda found: (
+            np.linalg.slogdet(found.matrix)[1] + negentropy(found.matrix @ white, weights).sum()
+        ),
+    )

@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import null_space
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal import get_window
 from scipy.stats import chi2
@@ -27,8 +28,16 @@ _OWN_LINE = 0.05
 _SLOW_HERTZ, _SLOW_LIMITS = 1.0, (0.002, 0.004, 0.008)
 """Drift lies under 1 Hz. In cycles a sample: the least limit, the one without a rate, and the greatest."""
 
-_EXCESS = 3.0
+_EXCESS = 9.0
 """Drift raises a slow band over the band above it by at least this factor."""
+
+_STRAY_SHARE = 0.01
+"""Errors in the mixing leave less than this share of a slow source in the spare directions."""
+
+_CLEAR = 100.0
+"""The drift's level comes from few coefficients, so only an output this far above it is a source."""
+
+_DRIFT_REACH, _CHANCE = 8, 0.01
 
 
 def slow_limit(rate: float | None) -> float:
@@ -101,60 +110,74 @@ def _octave_powers(spectra: np.ndarray, limit: float) -> np.ndarray:
     return np.stack([each.mean(1) for each in powers], 1) + 1e-300
 
 
-def slow_part(signals: np.ndarray, limit: float) -> np.ndarray:
-    """What lies under the frequency `limit`, if that is far stronger than what is just above; else zeros.
+def is_slow(signals: np.ndarray, limit: float) -> bool:
+    """Whether any of `signals`, (count, stretches, samples), is far stronger under `limit` than above."""
+    if not _octaves(signals.shape[-1], limit):
+        return False
+    return bool(_excess(_octave_powers(fft.dct(signals, norm="ortho"), limit)).max() > _EXCESS)
 
-    `signals` is (count, stretches, samples).
-    """
-    spectra, octaves = fft.dct(signals, norm="ortho"), _octaves(signals.shape[-1], limit)
-    if not octaves:
-        return np.zeros(signals.shape)
-    *slow, above = _octave_powers(spectra, limit).T
-    # One drifting sensor is enough, so each is compared with itself.
-    if np.max(slow / above) < _EXCESS**2:
-        return np.zeros(signals.shape)
-    spectra[..., octaves[-1].start :] = 0
+
+def _excess(powers: np.ndarray) -> np.ndarray:
+    return powers[..., :-1].max(-1) / powers[..., -1]
+
+
+def below(signals: np.ndarray, limit: float) -> np.ndarray:
+    """What lies under the frequency `limit`."""
+    spectra = fft.dct(signals, norm="ortho")
+    spectra[..., int(2 * signals.shape[-1] * limit) :] = 0
     return fft.idct(spectra, norm="ortho")
 
 
-def has_drift(outputs: np.ndarray, spare: np.ndarray, limit: float) -> bool:
-    """Whether the slow bands hold more than independent sources would put there.
+def fills_spare(signals: np.ndarray, mixing: np.ndarray, limit: float) -> bool:
+    """Whether slow power comes from directions that hold no source, and so is drift.
 
-    Then they show in the `spare` directions, which hold no source. Without those, they raise every output
-    and make the outputs move together. Both arrays are (count, stretches, samples).
+    `signals` (sensors, stretches, samples) and `mixing` (sensors, sources) are scaled to unit noise.
     """
-    spectra = fft.dct(spare if len(spare) else outputs, norm="ortho")
-    powers = _octave_powers(spectra, limit)
-    if len(spare):
-        return bool(powers[:, :-1].sum(0).max() > _EXCESS**2 * powers[:, -1].sum())
-    if len(outputs) < 2 or np.median(powers[:, :-1].max(1) / powers[:, -1]) < _EXCESS**2:
+    spectra, directions = fft.dct(signals, norm="ortho"), null_space(mixing.T).T
+    spare, whole = (
+        _octave_powers(each, limit).mean(0) for each in (np.tensordot(directions, spectra, 1), spectra)
+    )
+    return bool(_excess(spare) > _EXCESS and spare[:-1].sum() > _STRAY_SHARE * whole[:-1].sum())
+
+
+def raises_all(outputs: np.ndarray, limit: float) -> bool:
+    """Whether most `outputs`, (count, stretches, samples), rise at slow frequencies, and move together there.
+
+    That is how drift shows when no sensor is spare. Slow sources would stay independent.
+    """
+    spectra = fft.dct(outputs, norm="ortho")
+    if len(outputs) < 2 or np.median(_excess(_octave_powers(spectra, limit))) < _EXCESS:
         return False
     # Each frequency counts alike, however steep the spectrum.
-    slow = spectra[..., 1 : _octaves(spectra.shape[-1], limit)[-1].start].reshape(len(spectra), -1)
-    slow = slow / np.sqrt(powers[:, -1:])
-    slow /= np.linalg.norm(slow, axis=0) + 1e-150
+    slow = np.concatenate(
+        [
+            (part := spectra[..., octave].reshape(len(spectra), -1)) / (part.std(1, keepdims=True) + 1e-150)
+            for octave in _octaves(spectra.shape[-1], limit)
+        ],
+        1,
+    )
     slow /= np.linalg.norm(slow, axis=1, keepdims=True) + 1e-150
     correlations = (slow @ slow.T)[np.triu_indices(len(slow), 1)]
-    return bool(chi2.sf(slow.shape[1] * correlations @ correlations, len(correlations)) < 1e-3)
+    return bool(chi2.sf(slow.shape[1] * correlations @ correlations, len(correlations)) < _CHANCE)
 
 
 def drift(outputs: np.ndarray, spare: np.ndarray, limit: float) -> np.ndarray:
     """The drift in each output, by a Wiener filter in each slow octave.
 
-    A source is taken to keep the power density that it has just above `limit`, unless its output stands well
-    clear of the drift. Each row of both arrays, (count, stretches, samples), is scaled to the same noise.
+    A source is taken to keep the power density that it has above the drift, unless its output stands well
+    clear of it. Each row of both arrays, (count, stretches, samples), is scaled to the same noise.
     """
-    spectra, octaves = fft.dct(outputs, norm="ortho"), _octaves(outputs.shape[-1], limit)
+    spectra, wide = fft.dct(outputs, norm="ortho"), _DRIFT_REACH * limit
     share = np.zeros((len(outputs), 1, outputs.shape[-1]))
-    if octaves:
-        powers = _octave_powers(spectra, limit)
-        level = (
-            _octave_powers(fft.dct(spare, norm="ortho"), limit).mean(0)
-            if len(spare)
-            else np.median(powers, 0)
-        )
-        # The level comes from few coefficients, so only an output far above it is trusted to be a source.
-        shares = np.minimum(1 - powers[:, -1:] / powers, (_EXCESS**3 * level / powers) ** 2).clip(0, 1)
-        for octave, part in enumerate(octaves[:-1]):
-            share[:, 0, part] = shares[:, octave, None]
+    if octaves := _octaves(outputs.shape[-1], wide):
+        powers = _octave_powers(spectra, wide)
+        level = np.median(powers, 0)
+        is_low = np.array([part.start < int(2 * outputs.shape[-1] * limit) - 1 for part in octaves])
+        # Above the limit, only what the spare directions show is drift.
+        seen = _octave_powers(fft.dct(spare, norm="ortho"), wide).mean(0) if len(spare) else 0 * level
+        upper = np.clip((seen - seen[-1]) / powers, 0, 0.9)
+        own = (powers * (1 - upper))[:, ~is_low][:, :1]
+        lower = np.minimum(1 - own / powers, (_CLEAR * np.maximum(level, seen) / powers) ** 2).clip(0, 1)
+        for part, shares in zip(octaves, np.where(is_low, lower, upper).T, strict=True):
+            share[:, 0, part] = shares[:, None]
     return fft.idct(share * spectra, norm="ortho")

@@ -26,6 +26,8 @@ _NEGLIGIBLE_NOISE, _LEAST_NOISE = 1e-3, 1e-10
 """Unseen noise is put at the first share of what there is room for, and over the second of the signal."""
 
 _NOISE_ROUNDS = 3
+_TAIL = 4
+"""Drift still shows above the noise at this multiple of the frequency under which it is sought."""
 
 
 @dataclass
@@ -107,9 +109,9 @@ class Learner:
         )
 
     def fit(
-        self, signals: np.ndarray, count: int, start: Mixing | None = None, *, rough: bool = False
+        self, signals: np.ndarray, count: int, rival: Mixing | None = None, *, rough: bool = False
     ) -> Mixing:
-        """The mixing of `count` sources. A `rough` one is only good enough to count them by."""
+        """The mixing of `count` sources, with `rival` as a further start. A `rough` one counts them."""
         factors, weights, sensors = self._factors(signals, count), self.weights(count), len(signals)
         components, gains = factors.rows @ signals, np.sqrt(factors.values[:count])
         white, shape = components[:count] / gains[:, None], np.diag(gains**-2)
@@ -118,28 +120,23 @@ class Learner:
             # A filled value adds no noise to the spare directions.
             heard = max(np.maximum(self.known.sum(0) - count, 0).mean() / (sensors - count), 0.25)
             level = white_share(components[:count], components[count:]) / heard
-        if start is None:
-            matrix = ica.best_start(white, weights, level * shape, self.seed, self.tick)
-        else:
-            matrix = np.linalg.inv(factors.rows[:count] @ start.matrix / gains[:, None])
-        iterations = ica.TRIAL_ITERATIONS if rough else ica.ITERATIONS
-        for remaining in reversed(range(1 if rough or level else _NOISE_ROUNDS + 1)):
-            matrix, leakage = ica.maximise_likelihood(
-                white, weights, matrix, level * shape, iterations, self.tick
+        problem = ica.Problem(white, weights, level * shape, self.tick)
+        rivals = [np.linalg.pinv(factors.rows[:count] @ rival.matrix / gains[:, None])] if rival else []
+        found = ica.best_start(problem, rivals, self.seed)
+        if not rough:
+            found = ica.maximise_likelihood(problem, found.matrix)
+        for _ in range(0 if rough or level else _NOISE_ROUNDS):
+            matrix, previous = found.matrix, level
+            level = level_from_correlation(matrix @ white, matrix @ shape @ matrix.T, level)
+            if abs(level - previous) <= 0.1 * level:
+                break
+            found = ica.maximise_likelihood(
+                problem._replace(noise=level * shape), matrix, ica.ITERATIONS // 3
             )
-            if remaining:
-                previous, level = (
-                    level,
-                    level_from_correlation(matrix @ white, matrix @ shape @ matrix.T, level),
-                )
-                if abs(level - previous) <= 0.1 * level:
-                    break
-                iterations = ica.ITERATIONS // 3
-        level = max(
-            level or _NEGLIGIBLE_NOISE * quietest_level(white, shape), _LEAST_NOISE * factors.values[0]
-        )
+        level = level or _NEGLIGIBLE_NOISE * quietest_level(white, shape)
+        level = max(level, _LEAST_NOISE * factors.values[0])
         to_sensors = np.sqrt(factors.noise)[:, None] * factors.axes[:, :count] * gains
-        return Mixing(to_sensors @ np.linalg.inv(matrix), level * factors.noise, leakage)
+        return Mixing(to_sensors @ np.linalg.inv(found.matrix), level * factors.noise, found.leakage)
 
     def structured(self, signals: np.ndarray, mixing: Mixing) -> np.ndarray:
         """Which outputs are not steady white Gaussian noise."""
@@ -178,48 +175,63 @@ class Learner:
             return count
         return int(self.structured(signals, mixing).sum())
 
+    def _fit_beside(
+        self, cleaned: np.ndarray, count: int | None, parts: list[np.ndarray], tail: np.ndarray
+    ) -> tuple[Mixing, list[bool]]:
+        """The mixing of the signals less their narrow `parts`, and which of those proved to be sources.
+
+        Where there is room for further sources, a part that comes from few directions takes it. Sources are
+        counted without the `tail` of the last part, which drift spreads over all directions.
+        """
+        room, broad = count or min(len(cleaned), self.most), cleaned - tail
+        if count:
+            mixing: Mixing | None = self.fit(cleaned, count)
+            taken = self._broadband(cleaned, mixing) if mixing and parts else count
+        else:
+            (taken, rough), mixing = self.count(broad), None
+        restored = []
+        for part in parts:
+            whole = part + tail * (part is parts[-1])
+            rank = self._rank_beside(whole, broad, taken) if taken < room else 0
+            # Drift of each sensor's own fills every spare direction.
+            restored.append(0 < rank <= room - taken and (bool(count) or rank < max(len(broad) - taken, 3)))
+            if restored[-1]:
+                cleaned, broad, taken, mixing, rough = cleaned + part, broad + whole, taken + rank, None, None
+        return mixing or self.fit(cleaned, count or taken, rough), restored
+
     def learn(self, signals: np.ndarray, count: int | None, lines: list[float], slow_limit: float) -> Found:
         """Fits the mixing, undisturbed by hum at `lines` and by drift under `slow_limit` (0 for none)."""
         stretches = signals.reshape(len(signals), self.stretches, -1)
         known = self.known.reshape(stretches.shape).swapaxes(0, 1)
-        parts = {
-            line: np.hstack([interference.hum(stretches[:, k], line, each) for k, each in enumerate(known)])
+        parts = [
+            np.hstack([interference.hum(stretches[:, k], line, each) for k, each in enumerate(known)])
             for line in lines
-        }
-        if (slow := interference.slow_part(stretches, slow_limit)).any():
-            parts[0.0] = slow.reshape(signals.shape)
-        cleaned, room = signals - sum(parts.values()), count or min(len(signals), self.most)
-        sources, rough = (count, None) if count else self.count(cleaned)
-        mixing = self.fit(cleaned, sources, rough)
-        if not parts:
-            return Found(mixing, [], 0.0, signals)
-
-        # Where there is room for further sources, those that live only in these bands take it.
-        taken, restored = sources if not count else self._broadband(cleaned, mixing), []
-        for key, part in parts.items():
-            rank = self._rank_beside(part, cleaned, taken) if taken < room else 0
-            if 0 < rank <= room - taken and (count or key or taken + rank < len(signals)):
-                cleaned, taken = cleaned + part, taken + rank
-                restored.append(key)
-        if restored:
-            mixing = self.fit(cleaned, count or taken)
-
-        scale = np.sqrt(mixing.noise)[:, None]
-        foreign = [
-            line
-            for line in lines
-            if line not in restored and not interference.is_own_line(parts[line] / scale, mixing.whitened)
         ]
-        whole = (signals - sum(parts[line] for line in foreign)).reshape(stretches.shape)
-        drifts = 0.0 in parts.keys() - restored and interference.has_drift(*mixing.split(whole), slow_limit)
-        if drifts:
-            return Found(
-                mixing, foreign, slow_limit, (whole - mixing.drift(whole, slow_limit)).reshape(signals.shape)
-            )
-        whole = whole.reshape(signals.shape)
-        if len(foreign) + len(restored) < len(parts):
-            mixing = self.fit(whole, mixing.matrix.shape[1], mixing)
-        return Found(mixing, foreign, 0.0, whole)
+        tail = np.zeros(signals.shape)
+        if slow := interference.is_slow(stretches, slow_limit):
+            parts.append(interference.below(stretches, slow_limit).reshape(signals.shape))
+            tail = interference.below(stretches, _TAIL * slow_limit).reshape(signals.shape) - parts[-1]
+        mixing, restored = self._fit_beside(signals - sum(parts), count, parts, tail * (not count))
+
+        foreign, whole, scale = list[float](), signals, np.sqrt(mixing.noise)[:, None]
+        for line, part, is_source in zip(lines, parts, restored, strict=False):
+            if not (is_source or interference.is_own_line(part / scale, mixing.whitened)):
+                foreign, whole = [*foreign, line], whole - part
+        stretches, square = whole.reshape(stretches.shape), mixing.matrix.shape[1] == len(signals)
+        drifts = (
+            slow
+            and not square
+            and interference.fills_spare(stretches / scale[..., None], mixing.whitened, slow_limit)
+        )
+        unfiltered = mixing
+        if not drifts and len(foreign) + sum(restored) < len(parts):
+            unfiltered = self.fit(whole, mixing.matrix.shape[1], mixing)
+        if drifts or (
+            slow and square and interference.raises_all(unfiltered.split(stretches)[0], slow_limit)
+        ):
+            cleaned = stretches - mixing.drift(stretches, slow_limit)
+            return Found(mixing, foreign, slow_limit, cleaned.reshape(signals.shape))
+        return Found(unfiltered, foreign, 0.0, whole)
 
 
 def in_order(mixing: Mixing, reference: int) -> Mixing:

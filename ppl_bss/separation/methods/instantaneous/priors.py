@@ -90,7 +90,7 @@ def _source_autocovariance(outputs: np.ndarray, noise: np.ndarray, order: int) -
         prior = errors[:, -1:] / np.abs(fft.rfft(np.c_[-np.ones(len(seen)), coefficients], frame)) ** 2
         gain = prior / (prior + noise)
         power = gain**2 * seen + gain * noise
-    return fft.irfft(power)[:, : order + 1]
+    return covariance
 
 
 def _degrees_of_freedom(standard: np.ndarray) -> np.ndarray:

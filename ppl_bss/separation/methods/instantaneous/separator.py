@@ -33,6 +33,7 @@ class InstantaneousSettings(Settings):
     Attributes:
         groups: The sources, from 0, of each member of the posterior's "group" axis.
         hum, drift_below: The frequencies that were taken out, in Hz or without a rate in cycles a sample.
+        still_mixing: Says that the channel's one tap is the mixing matrix of the whole recording.
     """
 
     model_spec: dict[str, Any]
@@ -40,6 +41,7 @@ class InstantaneousSettings(Settings):
     groups: list[list[int]]
     hum: list[float]
     drift_below: float | None
+    still_mixing: bool = True
 
 
 @dataclass(kw_only=True)

@@ -1,0 +1,17 @@
+"""What the room method takes: time in proportion to the recording, and memory that does not grow with it."""
+
+from ppl_bss.separation.cost import Cost
+from ppl_bss.separation.method import Request
+
+_SECONDS, _BYTES = 1e-5, 500
+"""For each sample and sensor, of the recording and of the excerpt, times the square root of the talkers."""
+
+_USUAL_TALKERS = 3
+
+
+def cost(request: Request) -> Cost:
+    """The expected cost of the whole run."""
+    sensors, talkers = request.excerpt.shape[1], request.options.num_sources or _USUAL_TALKERS
+    # The spatial covariances come to matter beyond four microphones.
+    size = sensors * max(sensors / 4, 1) * talkers**0.5
+    return Cost(1 + _SECONDS * request.samples * size, _BYTES * len(request.excerpt) * sensors * talkers**0.5)
