@@ -12,7 +12,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from ppl_bss._errors import suggest
 
 Folder = Literal["models", "inference"]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 marks the keys that are left to the data."""
 
 
 class ConfigError(ValueError):
@@ -59,11 +60,15 @@ def locate(name_or_path: str | os.PathLike[str], folder: Folder) -> Path:
 def read(name_or_path: str | os.PathLike[str], folder: Folder) -> dict[str, Any]:
     """The file's tables, with its version checked and removed. A file without a version is version 1."""
     path = locate(name_or_path, folder)
+    return without_version(parse(path), path)
+
+
+def parse(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file, as they are."""
     try:
-        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, OSError) as error:
         raise ConfigError(f"{path} cannot be read as TOML: {error}") from None
-    return without_version(table, path)
 
 
 def without_version(table: Mapping[str, Any], origin: object) -> dict[str, Any]:

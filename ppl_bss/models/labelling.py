@@ -9,9 +9,10 @@ from ppl_bss.models.parts import FIRChannel
 from ppl_bss.models.processes import GaussMarkov, Given, Known
 
 _BY_SOURCE = ("s", "image", "active", "log_gain", "source_var", "log_source_var", "source_precision")
-_BY_SENSOR = ("y", "noise_var", "log_noise_var", "noise_precision")
+_BY_SENSOR = ("y", "noise_var", "log_noise_var", "noise_precision", "impulse")
 _STEP_DIMS = {
     "a": ("source", "lag"),
+    "lattice": ("source", "lag"),
     "h": ("sensor", "source", "tap"),
     **dict.fromkeys(_BY_SOURCE, ("source",)),
     **dict.fromkeys(_BY_SENSOR, ("sensor",)),

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 from ppl_bss._config import Spec
 from ppl_bss.models.parts import FIRChannel, Silence, TVARSource, WhiteNoise, is_stable
 from ppl_bss.models.process_specs import CoefficientsSpec, DynamicsSpec, Positive, VarianceSpec, spread
-from ppl_bss.models.processes import Dynamics, GaussMarkov
+from ppl_bss.models.processes import Dynamics, GaussMarkov, Known, Lattice
 
 
 def _counts(value: Any) -> Any:
@@ -62,7 +62,7 @@ class TVARSourceSpec(Spec):
     kind: Literal["tvar"] = "tvar"
     order: Counts = 2
     butterworth: Annotated[float, Field(gt=0, lt=1)] | None = None
-    stability: Literal["none", "redraw", "enforce"] = "redraw"
+    stability: Literal["none", "redraw", "enforce", "lattice"] = "redraw"
     dof: PositiveFloat | None = None
     coefficients: CoefficientsSpec = CoefficientsSpec(initial_var=0.1)
     variance: VarianceSpec = VarianceSpec()
@@ -71,15 +71,20 @@ class TVARSourceSpec(Spec):
     def build(self, num_sources: int, num_sensors: int) -> TVARSource:
         orders = spread(self.order, (num_sources,), "source.order").astype(int)
         free = _within(orders)
-        coefficients = self.coefficients.build("a", "source.coefficients", free)
+        lattice = self.stability == "lattice"
+        coefficients = self.coefficients.build("lattice" if lattice else "a", "source.coefficients", free)
+        if lattice and (self.butterworth or (self.silence and self.silence.coefficients)):
+            raise ValueError(
+                'source.butterworth and source.silence.coefficients do not suit source.stability = "lattice".'
+            )
         if self.butterworth is not None:
             if np.any(self.coefficients.initial_mean):
                 raise ValueError("Give source.butterworth or source.coefficients.initial_mean, not both.")
             coefficients = replace(coefficients, initial_mean=_butterworth(orders, self.butterworth))
-        if self.stability != "none":
+        if self.stability in ("redraw", "enforce"):
             coefficients = replace(coefficients, accept=is_stable)
         return TVARSource(
-            coefficients,
+            Lattice("a", coefficients) if lattice else coefficients,
             self.variance.build("source_var", "source.variance", num_sources),
             free=None if free.all() else free,
             dof=self.dof,
@@ -121,10 +126,22 @@ class FIRChannelSpec(Spec):
         return FIRChannel(coefficients, None if free.all() else free, fixed if fixed.any() else None)
 
 
+class ImpulsesSpec(Spec):
+    """The chance of an impulse in each value, and the factor by which it multiplies the noise's variance."""
+
+    chance: Annotated[float, Field(ge=0, lt=1)] = 0.01
+    ratio: Annotated[float, Field(gt=1)] = 100.0
+
+
 class WhiteNoiseSpec(Spec):
     kind: Literal["white"] = "white"
     dof: PositiveFloat | None = None
     variance: VarianceSpec = VarianceSpec(value=0.01)
+    impulses: ImpulsesSpec | None = None
 
     def build(self, num_sources: int, num_sensors: int) -> WhiteNoise:
-        return WhiteNoise(self.variance.build("noise_var", "noise.variance", num_sensors), self.dof)
+        noise = WhiteNoise(self.variance.build("noise_var", "noise.variance", num_sensors), self.dof)
+        if not (self.impulses and self.impulses.chance):
+            return noise
+        chance = Known("impulse_chance", np.full(num_sensors, self.impulses.chance))
+        return replace(noise, impulse_chance=chance, impulse_ratio=self.impulses.ratio)

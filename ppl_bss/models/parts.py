@@ -189,14 +189,25 @@ class FIRChannel:
 
 @dataclass(frozen=True, eq=False)
 class WhiteNoise:
-    """Independent noise at each sensor, Gaussian or with `dof` Student's t. `variance` is (sensors,)."""
+    """Independent noise at each sensor, Gaussian or with `dof` Student's t. `variance` is (sensors,).
+
+    With `impulse_chance`, (sensors,), it is a contaminated Gaussian: where the site "impulse" is 1, the
+    variance is `impulse_ratio` times as large.
+    """
 
     variance: Process
     dof: float | None = None
+    impulse_chance: Process | None = None
+    impulse_ratio: float = 1.0
 
     def init(self, state: State) -> None:
         self.variance.init(state)
+        if self.impulse_chance is not None:
+            self.impulse_chance.init(state)
 
     def step(self, state: State, clean: Tensor, y: Tensor | None, covariates: Covariates) -> Tensor:
         variance = student_variance("noise_precision", self.variance.step(state, covariates), self.dof)
+        if self.impulse_chance is not None:
+            hit = pyro.sample("impulse", dist.Bernoulli(self.impulse_chance.step(state, covariates)).to_event(1))
+            variance = variance * (1 + constant(self.impulse_ratio - 1) * hit)
         return pyro.sample("y", dist.Normal(clean, variance.sqrt()).to_event(1), obs=y)

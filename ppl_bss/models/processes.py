@@ -175,6 +175,32 @@ class GaussMarkov:
 
 
 @dataclass(frozen=True, eq=False)
+class Lattice:
+    """AR coefficients that are always stable: their reflection coefficients are x / sqrt(1 + x^2).
+
+    x is the process `unbounded`, (sources, order). The step-up recursion gives the direct form.
+    """
+
+    name: str
+    unbounded: Process
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.unbounded.shape
+
+    def init(self, state: State) -> None:
+        self.unbounded.init(state)
+
+    def step(self, state: State, covariates: Covariates) -> Tensor:
+        x = self.unbounded.step(state, covariates)
+        terms: list[Tensor] = []
+        for reflection in (x / (1 + x * x).sqrt()).unbind(-1):
+            mirrored = zip(terms, reversed(terms), strict=True)
+            terms = [*(term - reflection * mirror for term, mirror in mirrored), reflection]
+        return pyro.deterministic(self.name, torch.stack(terms, -1), event_dim=2)
+
+
+@dataclass(frozen=True, eq=False)
 class LearnedVariance:
     """A static variance with an inverse-gamma prior worth `2 * concentration` samples of power `value`."""
 

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from ppl_bss import _config
 from ppl_bss._config import ConfigError, Spec
 from ppl_bss._errors import suggest
+from ppl_bss.models import from_data
 from ppl_bss.models.process_specs import NonNegative, spread
 from ppl_bss.models.source_channel import SourceChannelModel
 
@@ -50,12 +51,15 @@ def _part(registry: Mapping[str, str], table: Any) -> Spec:
 
 
 class SourceChannelSpec(Spec):
+    """A source, a channel and noise. `from_data` holds the keys left to the data, with their stand-ins."""
+
     family: Literal["source-channel"] = "source-channel"
     description: str = ""
     num_sources: PositiveInt = 1
     num_sensors: PositiveInt = 2
     window_var: NonNegative = 0.0
     priors_from_data: bool = False
+    from_data: dict[str, Any] = Field(default_factory=dict)
     source: Annotated[Any, BeforeValidator(partial(_part, SOURCES))] = Field({}, validate_default=True)
     channel: Annotated[Any, BeforeValidator(partial(_part, CHANNELS))] = Field({}, validate_default=True)
     noise: Annotated[Any, BeforeValidator(partial(_part, NOISES))] = Field({}, validate_default=True)
@@ -71,18 +75,31 @@ class SourceChannelSpec(Spec):
 def load(name_or_path: str | os.PathLike[str] | Mapping[str, Any], /, **overrides: Any) -> Any:
     """The Pyro model that a named model, a TOML file or a dictionary of the same shape declares.
 
-    Keywords override the file: `load("daly-simo", num_sensors=3, taps=8, noise={"variance": 0.1})`.
+    Args:
+        name_or_path: One of `names()`, a path, or a dictionary.
+        overrides: They override the file, as in `load("daly-simo", taps=8, noise={"variance": 0.1})`.
+            A key that is overridden is no longer left to the data, unless its new value is "auto".
+
+    Raises:
+        ConfigError: With the file and the key at fault.
     """
-    table: Mapping[str, Any]
     if isinstance(name_or_path, Mapping):
-        table, origin = _config.without_version(name_or_path, "model"), "model"
+        whole, origin = name_or_path, "model"
     else:
-        table, origin = _config.read(name_or_path, "models"), str(name_or_path)
+        whole, origin = _config.parse(_config.locate(name_or_path, "models")), str(name_or_path)
+    table = _config.without_version(whole, origin)
     try:
         schema = _schema(FAMILIES, "family", {**table, **overrides})
     except ConfigError as error:
         raise ConfigError(f"{origin}: {error}") from None
-    spec: Any = _config.validate(schema, _config.override(table, overrides, schema.model_fields), origin)
+    spec: Any
+    if schema is SourceChannelSpec:
+        table, left = from_data.resolve(table, whole.get("version", 1), overrides, schema)
+        spec = _config.validate(schema, table, origin)
+        stand_ins = {key: from_data.lookup(spec.model_dump(), key) for key in sorted(left)}
+        spec = spec.model_copy(update={"from_data": stand_ins})
+    else:
+        spec = _config.validate(schema, _config.override(table, overrides, schema.model_fields), origin)
     try:
         return spec.build()
     except ValueError as error:

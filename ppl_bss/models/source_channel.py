@@ -18,13 +18,25 @@ from ppl_bss.models.simulation import simulate
 
 
 @dataclass(frozen=True, eq=False)
+class Restart:
+    """At a step where `flag`, (1,), is 1, the past source samples are replaced by `window`."""
+
+    flag: Given
+    window: Given
+
+    def step(self, state: State, covariates: Mapping[str, Tensor]) -> Tensor:
+        flag, window = (each.step(state, covariates) for each in (self.flag, self.window))
+        return torch.where(flag[..., None] > 0, window, state["window"])
+
+
+@dataclass(frozen=True, eq=False)
 class SourceChannelModel:
     """The state-space model of Daly et al. and of Andrieu and Godsill, composed of three parts.
 
     It runs under `ppl_bss.inference.SMC` and `pyro.infer.SMCFilter`. `state["window"]` holds the latest
     source samples, (..., sources, memory), newest first. It starts as the site "s0", with mean
     `window_mean` and variance `window_var`. `spec` is the declaration that the model was built from; a
-    changed copy has none.
+    changed copy has none. `restart` lets a filter that has lost track go on from other samples.
     """
 
     source: Source
@@ -33,6 +45,7 @@ class SourceChannelModel:
     window_mean: float | np.ndarray = 0.0
     window_var: float | np.ndarray = 0.0
     spec: Spec | None = None
+    restart: Restart | None = None
     site_dims: ClassVar = labelling.SITE_DIMS
 
     @property
@@ -82,7 +95,7 @@ class SourceChannelModel:
                 "Give y as (steps, sensors), and set num_sensors to match."
             )
         inputs = dict(zip(names, covariates, strict=True))
-        past = state["window"]
+        past = self.restart.step(state, inputs) if self.restart else state["window"]
         sources = self.source.step(state, past[..., : self.source.order], inputs)
         window = torch.cat([sources[..., None], past], -1)
         state["window"] = window[..., :-1]
