@@ -5,8 +5,9 @@ itself. Plain `"auto"` has the key's default as its stand-in. A loaded spec hold
 places and repeats them in `from_data`, so a key that is changed later counts as stated.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
+from functools import cache
 from typing import Any
 
 from ppl_bss import _config
@@ -46,18 +47,28 @@ def _markers(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + name, None
 
 
-def _named(name: str) -> dict[str, Any]:
+@cache
+def left_by(name: str) -> dict[str, Any]:
     """The keys that a named model leaves to the data, with their stand-ins."""
     return dict(_markers(_config.read(name, "models")))
 
 
+def _is_speech(table: Mapping[str, Any]) -> bool:
+    return lookup(table, "source.kind") == lookup(table, "channel.kind") == "speech"
+
+
+def _learned(table: Mapping[str, Any]) -> set[str]:
+    """What `priors_from_data` leaves to the data where nothing is marked. A known noise stays known."""
+    return set(left_by("steady")) - (
+        {"noise.variance"} if lookup(table, "noise.variance.kind") != "learned" else set()
+    )
+
+
 def _left_in_version_1(table: Mapping[str, Any]) -> set[str]:
     """Version 1 had no marks. In a copy of `speech`, the values that it was shipped with were stand-ins."""
-    if table.get("priors_from_data"):
-        return set(_named("steady"))
-    if lookup(table, "source.kind") != "speech":
-        return {"num_sensors"}
-    shipped = _named("speech")
+    if not _is_speech(table):
+        return _learned(table) if table.get("priors_from_data") else {"num_sensors"}
+    shipped = left_by("speech")
 
     def kept(value: Any, stand_in: Any) -> bool:
         if isinstance(stand_in, Mapping):
@@ -84,23 +95,19 @@ def resolve(
         left |= {key for key, stand_in in recorded.items() if lookup(present, key) == stand_in}
     elif version == 1 and not markers:
         left |= _left_in_version_1(plain)
-    if overrides.get("priors_from_data") and not plain.get("priors_from_data"):
-        left |= set(_named("steady"))
+    if overrides.get("priors_from_data") and not plain.get("priors_from_data") and not _is_speech(plain):
+        left |= _learned(plain)
     marked = _config.override(replaced(plain, dict.fromkeys(left, AUTO)), overrides, schema.model_fields)
     asked = dict(_markers(marked))
     changed = _config.override(plain, overrides, schema.model_fields)
     stand_ins = {key: lookup(plain, key) if value is None else value for key, value in asked.items()}
     changed, left = replaced(changed, stand_ins), set(asked)
-    if lookup(changed, "source.kind") == "speech":
-        left |= {key for key in _named("speech") if lookup(changed, key) is None}
+    if _is_speech(changed):
+        left |= {key for key in left_by("speech") if lookup(changed, key) is None}
     return changed, left | ({"num_sensors"} - changed.keys())
 
 
-def declaration(spec: Any, without: Collection[str] = ()) -> Table:
-    """The whole of `spec` as a table for `load`, with a mark at each key that is left to the data.
-
-    The keys in `without` lose their marks, so their stand-ins become stated.
-    """
-    marks = {key: {AUTO: value} for key, value in spec.from_data.items() if key not in without}
-    marks = {key: AUTO if mark[AUTO] is None else mark for key, mark in marks.items()}
+def declaration(spec: Any) -> Table:
+    """The whole of `spec` as a table for `load`, with a mark at each key that is left to the data."""
+    marks = {key: AUTO if value is None else {AUTO: value} for key, value in spec.from_data.items()}
     return replaced(spec.model_dump(), marks | {"from_data": None, "version": _config.FORMAT_VERSION})

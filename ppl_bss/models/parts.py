@@ -208,6 +208,8 @@ class WhiteNoise:
     def step(self, state: State, clean: Tensor, y: Tensor | None, covariates: Covariates) -> Tensor:
         variance = student_variance("noise_precision", self.variance.step(state, covariates), self.dof)
         if self.impulse_chance is not None:
-            hit = pyro.sample("impulse", dist.Bernoulli(self.impulse_chance.step(state, covariates)).to_event(1))
+            hit = pyro.sample(
+                "impulse", dist.Bernoulli(self.impulse_chance.step(state, covariates)).to_event(1)
+            )
             variance = variance * (1 + constant(self.impulse_ratio - 1) * hit)
         return pyro.sample("y", dist.Normal(clean, variance.sqrt()).to_event(1), obs=y)

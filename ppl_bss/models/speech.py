@@ -1,24 +1,35 @@
 """Parts of the `speech` model: coefficients and variances that stay near centres.
 
 By itself the model draws the centres too. `separate` replaces them by covariates from acquisition, with
-`model.given(*CENTRES)`, so that a handful of particles explore only what acquisition left open.
+`model.given(*CENTRES)`, so that particles explore only what acquisition left open. With no deviations the
+model is then linear and Gaussian.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import PositiveFloat
 from torch import Tensor
 
 from ppl_bss._config import Spec
 from ppl_bss.models.part_specs import FIRChannelSpec, TVARSourceSpec
 from ppl_bss.models.parts import FIRChannel, TVARSource
-from ppl_bss.models.processes import PINNED_STD, Covariates, Known, Process, State, constant, gaussian_start
+from ppl_bss.models.process_specs import NonNegative, spread
+from ppl_bss.models.processes import (
+    PINNED_STD,
+    Covariates,
+    Known,
+    Lattice,
+    Process,
+    State,
+    constant,
+    gaussian_start,
+)
 
-CENTRES = ("a_centre", "source_var_centre", "h_centre", "h_spread", "noise_var")
+CENTRES = ("a_centre", "source_var_centre", "h_centre")
 """The processes that acquisition supplies."""
 
 
@@ -48,6 +59,24 @@ class Around:
         value = pyro.sample(self.name, dist.Normal(mean, scale).to_event(len(self.shape)))
         state[f"{self.name}_deviation"] = value - centre
         return value
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """`centre` with no deviation, reported as the site `name`."""
+
+    name: str
+    centre: Process
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.centre.shape
+
+    def init(self, state: State) -> None:
+        self.centre.init(state)
+
+    def step(self, state: State, covariates: Covariates) -> Tensor:
+        return pyro.deterministic(self.name, self.centre.step(state, covariates), event_dim=len(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +125,15 @@ class ImagingChannel(FIRChannel):
 class DeviationSpec(Spec):
     """A standard deviation about the centre, and the steps over which a deviation fades by 1/e."""
 
-    spread: NonNegativeFloat
+    spread: NonNegative
     memory: PositiveFloat
 
-    def around(self, name: str, centre: Process) -> Around:
-        spread = Known(f"{name}_spread", np.full(centre.shape, self.spread))
-        return Around(name, centre, spread, float(np.exp(-1 / self.memory)))
+    def around(self, name: str, centre: Process, key: str) -> Around | Held:
+        """The process `name` about `centre`. An error names the table as `key`."""
+        if not np.any(self.spread):
+            return Held(name, centre)
+        deviation = Known(f"{name}_spread", spread(self.spread, centre.shape, f"{key}.spread"))
+        return Around(name, centre, deviation, float(np.exp(-1 / self.memory)))
 
 
 class SpeechSourceSpec(TVARSourceSpec):
@@ -111,12 +143,17 @@ class SpeechSourceSpec(TVARSourceSpec):
 
     def build(self, num_sources: int, num_sensors: int) -> TVARSource:
         source = super().build(num_sources, num_sensors)
-        centre = replace(source.coefficients, name="a_centre")  # type: ignore[type-var]
+        own: Any = source.coefficients
+        lattice = isinstance(own, Lattice)
+        centre = replace(own.unbounded if lattice else own, name="a_centre")
+        name, key = "lattice" if lattice else "a", "source.coefficient_deviation"
+        coefficients = self.coefficient_deviation.around(name, centre, key)
         level = self.variance.build("source_var_centre", "source.variance", num_sources)
-        log_gain = self.gain_deviation.around("log_gain", Known("log_gain_centre", np.zeros(num_sources)))
+        no_gain = Known("log_gain_centre", np.zeros(num_sources))
+        log_gain = self.gain_deviation.around("log_gain", no_gain, "source.gain_deviation")
         return replace(
             source,
-            coefficients=self.coefficient_deviation.around("a", centre),
+            coefficients=Lattice("a", coefficients) if lattice else coefficients,
             variance=Modulated("source_var", level, log_gain),
         )
 
@@ -128,4 +165,6 @@ class SpeechChannelSpec(FIRChannelSpec):
     def build(self, num_sources: int, num_sensors: int) -> FIRChannel:
         channel = super().build(num_sources, num_sensors)
         centre = replace(channel.coefficients, name="h_centre")  # type: ignore[type-var]
-        return ImagingChannel(self.deviation.around("h", centre), channel.free, channel.fixed)
+        return ImagingChannel(
+            self.deviation.around("h", centre, "channel.deviation"), channel.free, channel.fixed
+        )

@@ -31,28 +31,42 @@ def with_images(
     return model
 
 
-def start(model: Any, settings: Settings) -> SMC:
-    """The filter that the settings ask for, at its first step."""
+def start(model: Any, settings: Settings, **arguments: Any) -> SMC:
+    """The filter that the settings ask for, at its first step. `arguments` go to `SMC`, and win."""
     recipe = settings.recipe
-    smc = SMC(
-        model,
-        num_particles=recipe.particles,
-        lag=dict.fromkeys(_SITES, recipe.lag),
-        chains=recipe.chains,
-        seed=settings.seed,
-        backend=settings.backend,
-        resampling=recipe.resampling,
-        ess_threshold=recipe.ess_threshold,
-        integrate=() if recipe.names_methods else "s",
-        **recipe.smc_arguments(),
-        moments=(*_SITES, "y") if recipe.predictions else _SITES,
-        predictions=recipe.predictions,
-    )
+    usual = {
+        "num_particles": recipe.particles,
+        "lag": dict.fromkeys(_SITES, recipe.lag),
+        "chains": recipe.chains,
+        "seed": settings.seed,
+        "backend": settings.backend,
+        "resampling": recipe.resampling,
+        "ess_threshold": recipe.ess_threshold,
+        "integrate": () if recipe.names_methods else "s",
+        "moments": (*_SITES, "y") if recipe.predictions else _SITES,
+        "predictions": recipe.predictions,
+    }
+    smc = SMC(model, **(usual | recipe.smc_arguments() | arguments))
     smc.init()
     return smc
 
 
+def place(sample: int, rate: float | None) -> str:
+    """A sample's place in the recording, for a warning."""
+    return f"{sample / rate:.1f} s" if rate else f"sample {sample}"
+
+
+def channel_losses(samples: list[int], rate: float | None) -> list[str]:
+    """A warning, if the channel was lost at any `samples`."""
+    places = ", ".join(place(sample, rate) for sample in samples[:8])
+    return [
+        f"the channel was lost and found again {len(samples)} time(s), near {places}: "
+        "the sources are poor there, and may have changed order"
+    ] * bool(samples)
+
+
 def feed(smc: SMC, y: np.ndarray, covariates: Mapping[str, np.ndarray], draw_every: int) -> Any:
+    """Feeds `y` (steps, sensors) with those of `covariates` that the model takes."""
     return smc.feed(
         y, *(covariates[name] for name in getattr(smc.model, "covariates", ())), draw_every=draw_every
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppl_bss._errors import InputError
+from ppl_bss.models import from_data
 from ppl_bss.separation.streaming import STATE_VERSION
 
 State = dict[str, Any]
@@ -54,6 +55,11 @@ def _speech(state: State) -> tuple[str, State, State, State, int]:
 def _declared(state: State) -> tuple[str, State, State, State, int]:
     own, plan, backlog = state["own"], state["own"]["plan"], state["backlog"]
     settings = _picked(plan, "recipe reference backend") | plan["notes"] | {"model_spec": state["model"]}
+    for part in ("source", "noise") if state["model"] else ():
+        # Version 1 estimated an unknown variance under no prior, as the mark "auto" now does.
+        if (variance := state["model"][part]["variance"])["kind"] != "known":
+            marked = {f"{part}.variance": {from_data.AUTO: variance}}
+            settings["model_spec"] = from_data.replaced(settings["model_spec"], marked)
     separator = _picked(own, "offsets scales channel warnings") | _picked(plan, "draw_every window_var")
     backlog = backlog | {"samples": (backlog["samples"] - own["offsets"]) / own["scales"]}
     return "variational", separator | {"carried": own["carried"] or None}, settings, backlog, own["done"]

@@ -30,8 +30,17 @@ class RoomSpec(Spec):
     passes: PositiveInt = 2
 
 
+class CausalSpec(Spec):
+    """Selects the sample-by-sample tracker. No estimate waits longer than `latency`, in seconds."""
+
+    latency: Annotated[float, Field(ge=0)] = 0.004
+
+
 class Recipe(Methods):
-    """`passes` counts runs of the engine; each but the last re-centres the excitation variances."""
+    """`passes` counts runs of the engine; each but the last re-centres the excitation variances.
+
+    A method may choose its own number of particles if the recipe does not state one.
+    """
 
     description: str = ""
     particles: PositiveInt = 4
@@ -45,6 +54,7 @@ class Recipe(Methods):
     stream: StreamSpec = StreamSpec()
     room: RoomSpec = RoomSpec()
     demixer: DemixerSpec | None = None
+    causal: CausalSpec | None = None
 
     def reaching(self, taps: int) -> Recipe:
         """This recipe with a lag that outlasts the filters, since a sample is not fully heard before."""

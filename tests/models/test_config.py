@@ -38,7 +38,7 @@ def test_changing_a_variances_kind_keeps_its_value():
         ),
         ('[source]\nkind = "tvr"', "source: unknown kind 'tvr'. Did you mean 'tvar'"),
         ('family = "sourcechannel"', "unknown family 'sourcechannel'"),
-        ("version = 2", "Upgrade"),
+        ("version = 3", "Upgrade"),
         ('version = "1"', "positive whole number"),
         ("[source", "cannot be read as TOML"),
         ("source = 3", "must be a table"),

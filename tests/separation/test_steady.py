@@ -75,7 +75,7 @@ def test_bands_cover_two_sources_that_can_pass_for_each_other():
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * 0.06 / 2)
 
 
-@pytest.mark.parametrize("change", [{"channel.taps": [[2], [3]]}, {"channel.profile_width": None}])
+@pytest.mark.parametrize("change", [{"channel.taps": [[2], [3]]}, {"source.stability": "lattice"}])
 def test_priors_that_cannot_be_learned_are_refused(colours, change):
     with pytest.raises(ValueError, match="priors_from_data needs"):
         run(colours[0][:, :2], 1, model=models.load("steady", **change))

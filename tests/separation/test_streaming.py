@@ -10,7 +10,7 @@ from scipy.signal import resample_poly
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, si_sdr
 from ppl_bss.separation import Estimate, Options, restore, start
-from ppl_bss.separation.methods.convolutive import separator as speech
+from ppl_bss.separation.methods.convolutive import kalman_pass as speech
 
 QUICK = {"acquisition": {"starts": 2}, "passes": 1, "predictions": False}
 
@@ -106,8 +106,8 @@ def test_a_segments_pieces_hold_each_sample_clear_of_the_joins(length):
     samples, (steps, pieces) = speech._overlapping_pieces(length)
     np.testing.assert_array_equal(samples[steps, pieces], range(length))
     at = np.arange(length)
-    assert (steps >= np.minimum(at, speech._MARGIN - 1)).all()
-    assert (len(samples) - 1 - steps >= np.minimum(at[::-1], speech._MARGIN - 1)).all()
+    assert (steps >= np.minimum(at, speech.MARGIN - 1)).all()
+    assert (len(samples) - 1 - steps >= np.minimum(at[::-1], speech.MARGIN - 1)).all()
 
 
 def test_misuse_is_refused(talkers):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import binary_dilation
 from scipy.special import gammaincinv
@@ -70,17 +72,32 @@ def bursts(signal: np.ndarray, frame: int, limits: np.ndarray) -> np.ndarray:
     return burst[np.minimum((np.arange(len(signal)) + frame // 4) // (width * frame // 2), len(burst) - 1)]
 
 
+def _floor(unpredicted: np.ndarray, size: int, axis: int) -> np.ndarray:
+    """The noise variance that the quietest cells along `axis` imply."""
+    # Neighbouring bins and frames overlap, so a cell holds fewer independent points than it has.
+    points = max(0.65 * size, unpredicted.shape[-1])
+    usual = gammaincinv(points - unpredicted.shape[-1] + 1, _QUIET) / points
+    return np.quantile(unpredicted, _QUIET, axis=axis) / usual
+
+
+def _occupied(floors: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    """A band that a codec or a resampler emptied says nothing of the noise in the others."""
+    relative = (floors / (heard.mean((0, 1)) + 1e-30)).mean(1)
+    return relative > 0.02 * np.median(relative)
+
+
+def local_floors(frames: Frames) -> np.ndarray:
+    """Each sensor's noise variance in each frame, (sensors, frames), from the quietest bands there."""
+    heard, unpredicted, size, width = _unpredicted(replace(frames, weights=None))
+    floors = _floor(unpredicted[_occupied(_floor(unpredicted, size, 1), heard)], size, 0)
+    return floors[np.minimum(np.arange(len(frames)) // width, len(floors) - 1)].T
+
+
 def noise_floors(frames: Frames) -> np.ndarray:
     """Each sensor's noise variance: what the other sensors cannot predict of it, where that is least."""
     heard, unpredicted, size, _ = _unpredicted(frames)
-    sensors, level = len(frames.spectra), heard.mean((0, 1)) + 1e-30
-    # Neighbouring bins and frames overlap, so a cell holds fewer independent points than it has.
-    points = max(0.65 * size, sensors)
-    floors = np.quantile(unpredicted, _QUIET, axis=1) * points / gammaincinv(points - sensors + 1, _QUIET)
-    # A band that a codec or a resampler emptied says nothing of the noise in the others.
-    relative = (floors / level).mean(1)
-    occupied = relative > 0.02 * np.median(relative)
-    floors = np.quantile(floors[occupied], 0.25, axis=0)
+    floors, level = _floor(unpredicted, size, 1), heard.mean((0, 1)) + 1e-30
+    floors = np.quantile(floors[_occupied(floors, heard)], 0.25, axis=0)
     # Pauses shorter than a cell, as between heartbeats, show only in a sensor's own power.
     brief = np.median(np.quantile(smooth(power(_trusted(frames)), 2), 0.1, axis=2), axis=1) / 0.5
     return np.maximum(np.where(brief < floors / 4, brief, floors), 1e-7 * level)

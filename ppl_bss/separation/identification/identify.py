@@ -14,6 +14,7 @@ from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation.identification import checks, variances
 from ppl_bss.separation.identification.counting import count_sources, noise_floors
 from ppl_bss.separation.identification.filters import Fit, Motion, fisher_scoring, steering_of
+from ppl_bss.separation.identification.noise_level import with_gains
 from ppl_bss.separation.identification.search import TAP_COUNTS, Search
 from ppl_bss.separation.identification.tracking import (
     KNOT_FRAMES,
@@ -65,16 +66,18 @@ def identify(
     seed: int = 0,
     taps: int | None = None,
     noise: float | None = None,
+    noise_gains: np.ndarray | None = None,
     step: float | None = None,
     report: Callable[[int], None] = lambda percent: None,
 ) -> Identification:
     """Works on `excerpt` (samples, sensors), which has a level near 1 and NaN where it is missing.
 
     `noise` is a variance, and `step` the change of a source's filters from knot to knot, as a share of
-    their norm. Whatever is None comes from the data.
+    their norm. Whatever is None comes from the data. `noise_gains` (sensors, frames) multiply the noise's
+    variance, if that changes.
     """
     rng = np.random.default_rng(seed)
-    frames, scale, num_sources = noise_and_count(excerpt, frame, num_sources, noise)
+    frames, scale, num_sources = noise_and_count(excerpt, frame, num_sources, noise, noise_gains)
     low = _stretches(frames, _SEARCH_FRAMES, num_sources)[0]
     search = Search(frames[low : low + _SEARCH_FRAMES], num_sources, taps, most_taps=most_taps)
     search.start(starts, rng)
@@ -101,10 +104,14 @@ def identify(
 
 
 def noise_and_count(
-    excerpt: np.ndarray, frame: int, num_sources: int | None, noise: float | None
+    excerpt: np.ndarray,
+    frame: int,
+    num_sources: int | None,
+    noise: float | None,
+    noise_gains: np.ndarray | None = None,
 ) -> tuple[Frames, np.ndarray, int]:
     """The frames with one noise level for all sensors, the scale that gives it, and the sources in them."""
-    frames, scale = Frames.of(excerpt, frame), np.ones(excerpt.shape[1])
+    frames, scale = with_gains(Frames.of(excerpt, frame), noise_gains), np.ones(excerpt.shape[1])
     if noise is None:
         frames, scale = _equalised(frames, scale, noise_floors(frames))
     else:

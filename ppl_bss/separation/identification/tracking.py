@@ -56,6 +56,7 @@ class Tracker:
         surprise: The usual gain in log likelihood, for one point, from letting the channel move.
         suspect: The knot at which that gain was far more than usual, until a search has checked it.
         losses: The knots at which the track was lost and found again.
+        spacing: The frames between knots. `step` is for `KNOT_FRAMES` of them, whatever this is.
     """
 
     path: np.ndarray
@@ -68,6 +69,7 @@ class Tracker:
     surprise: float = 0.0
     suspect: int | None = None
     losses: list[int] = field(default_factory=list)
+    spacing: int = KNOT_FRAMES
 
     @staticmethod
     def at(fit: Fit, knot: int, step: float, learn: bool) -> Tracker:
@@ -86,9 +88,22 @@ class Tracker:
     def last(self) -> int:
         return self.first + len(self.path) - 1
 
+    @property
+    def _stretch(self) -> int:
+        """The intervals that a fresh search takes."""
+        return STRETCH_KNOTS * KNOT_FRAMES // self.spacing
+
+    def drift(self, moved: bool, frame_rate: float) -> float:
+        """The change in a second as a share of the filters' norm; 0 unless they have `moved`, or do now."""
+        return float((moved or self.step > 3 * LEAST_STEP) * self.step * np.sqrt(frame_rate / KNOT_FRAMES))
+
+    def lost_at(self, hop: int) -> list[int]:
+        """The samples at which the track was lost."""
+        return [knot * self.spacing * hop for knot in self.losses]
+
     def weights(self, times: np.ndarray) -> np.ndarray:
         """The weights (knots, times) of the path's knots at `times`, which count frames."""
-        return knot_weights(times - self.first * KNOT_FRAMES, len(self.path), KNOT_FRAMES)
+        return knot_weights(times - self.first * self.spacing, len(self.path), self.spacing)
 
     def forget_before(self, knot: int) -> None:
         drop = int(np.clip(knot - self.first, 0, len(self.path) - 1))
@@ -96,17 +111,18 @@ class Tracker:
 
     def follow(self, frames: Frames) -> Tracker:
         """Advances through `frames`, which start on knot 0."""
-        while self.last * KNOT_FRAMES + KNOT_FRAMES // 2 < len(frames):
-            self.advance(lambda low, high: frames[low:high], KNOT_FRAMES)
+        while self.last * self.spacing + self.spacing // 2 < len(frames):
+            self.advance(lambda low, high: frames[low:high], self.spacing)
         return self
 
     def advance(self, between: FramesBetween, ahead: int) -> None:
         """Adds a knot, fitted to the frames since the last and to `ahead` frames more."""
-        low = self.last * KNOT_FRAMES
-        frames, channel = between(low, low + KNOT_FRAMES + ahead), self.path[-1]
-        knots = max(round(len(frames) / KNOT_FRAMES), 1) + 1
-        motion = Motion(KNOT_FRAMES, self.step**2 / channel[:, 0].size, channel, self.precision)
-        held = variances.settle(frames, steering_of(channel[None], frames, KNOT_FRAMES))
+        low = self.last * self.spacing
+        frames, channel = between(low, low + self.spacing + ahead), self.path[-1]
+        knots = max(round(len(frames) / self.spacing), 1) + 1
+        step_variance = self.step**2 * self.spacing / KNOT_FRAMES / channel[:, 0].size
+        motion = Motion(self.spacing, step_variance, channel, self.precision)
+        held = variances.settle(frames, steering_of(channel[None], frames, self.spacing))
         start = np.repeat(channel[None], knots, 0)
         fit = fisher_scoring(frames, start, 4, variance=held.variance, motion=motion, tolerance=3)
         self._append(Tracker.at(fit, 1, self.step, self.learn))
@@ -124,7 +140,7 @@ class Tracker:
             if surprise > 0.01 + 4 * self.surprise and (self.surprise or self.step < USUAL_STEP / 4):
                 self.suspect = self.last
             self.surprise += 0.3 * (surprise - self.surprise)
-        elif self.last >= self.suspect + STRETCH_KNOTS + 1:
+        elif self.last >= self.suspect + self._stretch + 1:
             self._search_again(between)
         if self.learn:
             self.step = _learned_step(fit, motion, self.step)
@@ -139,12 +155,12 @@ class Tracker:
     def _search_again(self, between: FramesBetween) -> None:
         """Searches the last stretch afresh, and takes what it finds if that beats the tracked path."""
         suspect, self.suspect = self.suspect or 0, None
-        frames = between((self.last - STRETCH_KNOTS) * KNOT_FRAMES, self.last * KNOT_FRAMES + 1)
+        frames = between((self.last - self._stretch) * self.spacing, self.last * self.spacing + 1)
         _, _, sources, taps = self.path.shape
         search = Search(frames, sources, taps, line(frames, taps))
         search.start(3, np.random.default_rng(self.last))
         found = search.finish(1)
-        steering = steering_of(self.path[-STRETCH_KNOTS - 1 :], frames, KNOT_FRAMES)
+        steering = steering_of(self.path[-self._stretch - 1 :], frames, self.spacing)
         tracked = variances.settle(frames, steering)
         if found.score < variances.score(frames, tracked) + 0.01 * frames.total_power.size:
             return
@@ -158,8 +174,8 @@ class Tracker:
         end = Tracker.at(found, 1, self.step, self.learn)
         # The new line runs back to the knot after the first sign of trouble.
         count = self.last - suspect
-        times = np.arange(STRETCH_KNOTS + 1 - count, STRETCH_KNOTS + 1)
-        self.path[-count:] = np.tensordot(knot_weights(times, 2, STRETCH_KNOTS), found.channel, (0, 0))
+        times = np.arange(self._stretch + 1 - count, self._stretch + 1)
+        self.path[-count:] = np.tensordot(knot_weights(times, 2, self._stretch), found.channel, (0, 0))
         self.spreads[-count:], self.precision = end.spreads, end.precision
         if lost:
             self.losses.append(suspect)
@@ -172,7 +188,7 @@ def _learned_step(fit: Fit, motion: Motion, step: float) -> float:
     difference = np.diff(np.eye(knots), axis=0)
     unsettled = np.sum(difference.T @ difference * np.einsum("aibi->ab", covariance)) / motion.step_variance
     settled = max((knots - 1) * size - unsettled, 0)
-    moved = np.sum(np.diff(fit.channel, axis=0) ** 2) * fit.channel[0, :, 0].size
+    moved = np.sum(np.diff(fit.channel, axis=0) ** 2) * step**2 / motion.step_variance
     found = np.sqrt((moved + step**2) / (settled + 1))
     return float(np.clip(np.sqrt(step * found), LEAST_STEP, LARGEST_STEP))
 

@@ -40,9 +40,14 @@ def settle(frames: Frames, steering: np.ndarray, rounds: int = 4) -> SourcePoste
     return sources
 
 
-def score(frames: Frames, sources: SourcePosterior) -> float:
-    """A lower bound on the log density of the recording and the variances, up to a constant."""
+def frame_scores(frames: Frames, sources: SourcePosterior) -> np.ndarray:
+    """Each frame's part of `score`, (frames,)."""
     small, wide, _ = _neighbourhoods(frames, sources)
     before = np.log(sources.variance) + sources.expected_power / sources.variance
     after = (1 - _WIDE_SHARE) * np.log(small) + _WIDE_SHARE * np.log(wide * frames.tilt) + 1
-    return sources.log_likelihood + float((before - after).sum(dtype=float)) / REDUNDANCY
+    return sources.frame_log_likelihood + (before - after).sum((0, 1), dtype=float) / REDUNDANCY
+
+
+def score(frames: Frames, sources: SourcePosterior) -> float:
+    """A lower bound on the log density of the recording and the variances, up to a constant."""
+    return float(frame_scores(frames, sources).sum())

@@ -24,7 +24,7 @@ _ORDERS = (1, 2, 4, 6, 8, 10, 12, 16)
 
 @dataclass(frozen=True)
 class PriorMeans:
-    """The covariates of `models.speech.CENTRES`, each with a first axis of samples.
+    """The centres of the `speech` model and their spreads, by covariate, each with a first axis of samples.
 
     `unknown` (samples, sources) is the share of the excitation's variance that the sensors leave unknown.
     """
@@ -72,7 +72,7 @@ def prior_means(
     frames: Frames, first_frame: int, tracker: Tracker, samples: np.ndarray, order: int
 ) -> PriorMeans:
     """The prior means at `samples`, which are consecutive, from the frames around them."""
-    hop, (_, sensors, _, taps) = frames.frame // 2, tracker.path.shape
+    hop, taps = frames.frame // 2, tracker.path.shape[-1]
     weights = tracker.weights(first_frame + np.arange(len(frames)))
     steering, gain = responses(tracker.path, frames.spectra.shape[1], weights)
     sources = variances.settle(frames, steering, _ROUNDS)
@@ -81,20 +81,22 @@ def prior_means(
     delay = np.average(np.arange(taps), weights=(tracker.path[-1] ** 2).sum((0, 1)))
     between = knot_weights(samples[::_HOLD] + _HOLD / 2 + delay - first_frame * hop, len(frames), hop)
     autocovariance = _autocovariance(frames, sources, gain, tracker.voices)[..., : order + 1]
-    coefficients, errors = levinson(np.tensordot(between, autocovariance, (0, 0)))
+    autocovariance = np.tensordot(between, autocovariance, (0, 0))
+    coefficients, errors = levinson(autocovariance)
     unknown = between.T @ (sources.posterior_variance / sources.variance).mean(1).T
-    coefficients, variance, unknown = (
-        np.repeat(values, _HOLD, 0)[: len(samples)] for values in (coefficients, errors[..., -1], unknown)
+    coefficients, variance, unknown, power = (
+        np.repeat(values, _HOLD, 0)[: len(samples)]
+        for values in (coefficients, errors[..., -1], unknown, autocovariance[..., 0])
     )
     weights = tracker.weights(samples / hop).T
-    shape = (len(samples), *tracker.path.shape[1:])
+    shape, spreads = (len(samples), *tracker.path.shape[1:]), weights @ tracker.spreads
     return PriorMeans(
         {
             "a_centre": coefficients if order else np.zeros((*variance.shape, 1)),
             "source_var_centre": variance,
             "h_centre": np.tensordot(weights, tracker.path, 1),
-            "h_spread": np.broadcast_to((weights @ tracker.spreads)[:, None, :, None], shape).copy(),
-            "noise_var": np.full((len(samples), sensors), frames.noise),
+            "h_spread": np.broadcast_to(spreads[:, None, :, None], shape),
+            "image_spread": spreads * np.sqrt(taps * power),
         },
         unknown,
     )

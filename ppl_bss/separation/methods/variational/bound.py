@@ -10,7 +10,7 @@ Coefficients are held for a few steps at a time. A window lists samples oldest f
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy.optimize import minimize
 
 from ppl_bss.dsp import banded
 from ppl_bss.separation.methods.variational.gauss_markov import GaussMarkovPrior, PathPosterior
+from ppl_bss.separation.methods.variational.variance_priors import VariancePrior
 
 _LOCAL = 48
 """Steps on each side over which an unknown excitation variance is averaged."""
@@ -37,6 +38,8 @@ class Problem:
     learn_noise_var: bool
     window_var: np.ndarray | float = 0.0
     """Of each source's samples before the first, if that is more than its excitation's variance."""
+    variance_priors: dict[str, VariancePrior] = field(default_factory=dict)
+    """For "source_var" and "noise_var". A learned variance that has none is estimated without one."""
 
     @property
     def knots(self) -> int:
@@ -56,6 +59,7 @@ class VariationalFit:
     """Mean paths `a` (sources, knots, order) and `h` (sensors, knots, sources * taps), with their spreads.
 
     `source_var` is (sources, knots) and `noise_var` (sensors,). `bound` is on the log evidence.
+    Noise that has a prior has a `noise_path` (sensors, knots), of which `noise_var` is the mean.
     """
 
     a: np.ndarray
@@ -66,6 +70,16 @@ class VariationalFit:
     h_posterior: PathPosterior | None = None
     bound: float = -np.inf
     dry: np.ndarray | None = None
+    noise_path: np.ndarray | None = None
+
+    @property
+    def variances(self) -> dict[str, np.ndarray]:
+        """The variances at every knot, by the names of their sites."""
+        still = np.repeat(self.noise_var[:, None], self.source_var.shape[1], 1)
+        return {
+            "source_var": self.source_var,
+            "noise_var": still if self.noise_path is None else self.noise_path,
+        }
 
 
 def source_images(problem: Problem, paths: VariationalFit, sensor: int) -> np.ndarray:
@@ -99,7 +113,8 @@ class _Sources:
         whole = seen.sum(1) == self.counts[:, None]
         seen = seen & whole[:, None]
         y = y * seen
-        self.h_weight = whole.T / paths.noise_var[:, None]
+        noise_var = paths.variances["noise_var"]
+        self.h_weight = whole.T / noise_var
 
         h_second = paths.h[..., None] * paths.h[..., None, :]
         if paths.h_posterior:
@@ -117,7 +132,7 @@ class _Sources:
         window_var = np.maximum(problem.window_var, paths.source_var[:, 0])
         band[: (span - 1) * sources, 0] = np.tile(1 / window_var, span - 1)
         banded.add_windows(band, blocks, hold, steps, sources)
-        pulls = ((y / paths.noise_var) @ paths.h.swapaxes(0, 1)).reshape(-1, sources, taps)[:steps]
+        pulls = ((y / noise_var.T[:, None]) @ paths.h.swapaxes(0, 1)).reshape(-1, sources, taps)[:steps]
         right = np.zeros((steps + span - 1, sources))
         for lag in range(taps):
             right[span - 1 - lag : len(right) - lag] += pulls[..., lag]
@@ -126,16 +141,16 @@ class _Sources:
         mean = banded.solve(band, white)
         moments = banded.sum_windows(banded.inverse_band(band), mean, size, hold, steps, sources)
 
-        self.seen, energy = seen.sum((0, 1)), (y**2).sum((0, 1))
+        self.seen, energy = seen.sum(1).T, (y**2).sum(1).T
         self.log_likelihood = -np.log(band[:, 0]).sum() + 0.5 * (
             white @ white
-            - (energy / paths.noise_var + self.seen * np.log(paths.noise_var)).sum()
+            - (energy / noise_var + self.seen * np.log(noise_var)).sum()
             - (np.log(paths.source_var) @ self.counts).sum()
             - (span - 1) * np.log(window_var).sum()
         )
         self.dry = mean.reshape(-1, sources)[span - 1 :]
         windows = np.pad(sliding_window_view(mean, size)[::sources, tapped], padding).reshape(knots, hold, -1)
-        cross = (y.mT @ windows).swapaxes(0, 1) / paths.noise_var[:, None, None]
+        cross = (y.mT @ windows).swapaxes(0, 1) / noise_var[..., None]
         self.h_information = self.h_weight[..., None, None] * moments[:, tapped[:, None], tapped]
         self.h_gradient = cross - np.einsum("mkij,mkj->mki", self.h_information, paths.h)
         own = (
@@ -144,8 +159,8 @@ class _Sources:
         self.a_information = own[..., 1:, 1:]
         self.a_gradient = np.einsum("nkij,nkj->nki", own[..., 1:, :], whitener)
         self.excitation = (own * a_second).sum((2, 3)) * paths.source_var
-        fitted = (self.h_information * h_second).sum((1, 2, 3)) - 2 * (cross * paths.h).sum((1, 2))
-        self.residual = energy + fitted * paths.noise_var
+        fitted = (self.h_information * h_second).sum((2, 3)) - 2 * (cross * paths.h).sum(2)
+        self.residual = energy + fitted * noise_var
 
 
 class WhitenedBound:
@@ -164,6 +179,8 @@ class WhitenedBound:
         self._complexity_penalty = (
             origin.a_posterior.complexity_penalty + origin.h_posterior.complexity_penalty
         )
+        for name, prior in problem.variance_priors.items():
+            self._complexity_penalty += prior.cost(origin.variances[name], problem.hold)
 
     def at(self, position: np.ndarray) -> tuple[VariationalFit, np.ndarray, _Sources]:
         """The paths there, the slope of minus the bound, and the sources."""
@@ -215,13 +232,17 @@ def _optimise_means(whitened: WhitenedBound, iterations: int) -> tuple[Variation
 
 
 def _with_variances(problem: Problem, paths: VariationalFit, sources: _Sources) -> VariationalFit:
-    if problem.learn_source_var:
-        local = gaussian_filter1d(
-            np.stack(np.broadcast_arrays(sources.excitation, sources.counts)), _LOCAL / problem.hold
-        )
+    excitation, counts = np.broadcast_arrays(sources.excitation, sources.counts)
+    if prior := problem.variance_priors.get("source_var"):
+        paths = replace(paths, source_var=prior.estimate(excitation, counts, paths.source_var, problem.hold))
+    elif problem.learn_source_var:
+        local = gaussian_filter1d(np.stack([excitation, counts]), _LOCAL / problem.hold)
         paths = replace(paths, source_var=np.maximum(local[0] / local[1], 1e-6 * paths.source_var.max()))
-    if problem.learn_noise_var:
-        paths = replace(
-            paths, noise_var=(np.maximum(sources.residual, 0) + paths.noise_var) / (sources.seen + 1)
-        )
+    if prior := problem.variance_priors.get("noise_var"):
+        squares = np.maximum(sources.residual, 0)
+        path = prior.estimate(squares, sources.seen, paths.variances["noise_var"], problem.hold)
+        paths = replace(paths, noise_var=path.mean(1), noise_path=path)
+    elif problem.learn_noise_var:
+        squares = np.maximum(sources.residual.sum(1), 0)
+        paths = replace(paths, noise_var=(squares + paths.noise_var) / (sources.seen.sum(1) + 1))
     return paths

@@ -6,10 +6,17 @@ import numpy as np
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
+from ppl_bss.models import from_data
 from ppl_bss.separation.method import Request
 from ppl_bss.separation.methods.variational import steady
-from ppl_bss.separation.methods.variational.priors import ModelPriors, Opening, acquire_opening
+from ppl_bss.separation.methods.variational.priors import (
+    ModelPriors,
+    Opening,
+    acquire_opening,
+    check_independent_dynamics,
+)
 from ppl_bss.separation.methods.variational.separator import Carried, VariationalSeparator
+from ppl_bss.separation.stated import check_marks, check_sensors, refuse
 from ppl_bss.separation.streaming import Settings
 
 _PARTICLE_STEPS, _MOST_PARTICLES = 200_000, 256
@@ -17,9 +24,20 @@ _PARTICLE_STEPS, _MOST_PARTICLES = 200_000, 256
 
 
 def initialise(request: Request) -> VariationalSeparator:
+    """Acquires on the request's excerpt.
+
+    Raises:
+        InputError: If the model states what this method cannot honour.
+    """
+    declared = getattr(request.model, "spec", None)
+    if learns := getattr(declared, "priors_from_data", False):
+        request = steady.with_stated_sizes(request)
     options, recipe = request.options, request.recipe
-    learns = getattr(getattr(request.model, "spec", None), "priors_from_data", False)
+    _check(request, declared, learns)
     opening, model, (offsets, scales) = steady.learn(request) if learns else _under_stated_priors(request)
+    if opening and recipe.names_methods and "noise.variance" in getattr(declared, "from_data", ()):
+        fitted = {"kind": "known", "value": opening.paths.noise_var.tolist()}
+        model = models.load(from_data.replaced(from_data.declaration(model.spec), {"noise.variance": fitted}))
     sources, spec = getattr(model, "num_sources", options.num_sources), getattr(model, "spec", None)
     if sources is None:
         raise InputError("give num_sources: the model does not say how many sources it has")
@@ -28,7 +46,7 @@ def initialise(request: Request) -> VariationalSeparator:
         recipe = recipe.model_copy(update={"particles": count})
     settings = Settings(
         **request.common_settings(),
-        model_spec=spec and spec.model_dump(),
+        model_spec=spec and from_data.declaration(spec),
         recipe=recipe,
         num_sources=sources,
         working_rate=options.rate,
@@ -54,13 +72,26 @@ def initialise(request: Request) -> VariationalSeparator:
     return VariationalSeparator(settings=settings, warnings=warnings, channel=channel, **own)
 
 
-def _under_stated_priors(request: Request) -> tuple[Opening | None, Any, tuple[np.ndarray, np.ndarray]]:
-    """As `steady.learn`. There is no fit for a model whose channel acquisition does not know."""
-    (offsets, scales), options, model = request.units, request.options, _sized(request)
+def _check(request: Request, spec: Any, learns: bool) -> None:
+    model = request.model
+    if hasattr(spec, "from_data"):
+        estimable = {"source.variance", "noise.variance", *(from_data.left_by("steady") if learns else ())}
+        check_marks(spec, estimable, "Sizes and drifts are learned with priors_from_data = true")
+        check_sensors(spec, request)
+        for part in ("source", "noise"):
+            if getattr(spec, part).variance.kind == "given":
+                refuse(f"{part}.variance.kind", '"given" needs a covariate, which a recording does not hold')
     if getattr(model, "covariates", ()):
         raise InputError(
             f"the model needs the covariates {model.covariates}, which a recording does not hold"
         )
+    if not request.recipe.names_methods and ModelPriors.of(model):
+        check_independent_dynamics(model)
+
+
+def _under_stated_priors(request: Request) -> tuple[Opening | None, Any, tuple[np.ndarray, np.ndarray]]:
+    """As `steady.learn`. There is no fit for a model whose channel acquisition does not know."""
+    (offsets, scales), options, model = request.units, request.options, _sized(request)
     # An offset smaller than the signal may be part of it, and the model has no other place for it.
     offsets, opening = np.where(np.abs(offsets) < scales, offsets, 0), None
     if priors := ModelPriors.of(model):
@@ -85,4 +116,4 @@ def _sized(request: Request) -> Any:
         return model
     if getattr(model, "spec", None) is None:
         raise InputError(f"a model built in Python cannot be changed from here; build it with {wanted}")
-    return models.load(model.spec.model_dump(exclude_unset=True), **wanted)
+    return models.load(from_data.declaration(model.spec), **wanted)

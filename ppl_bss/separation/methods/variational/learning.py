@@ -14,7 +14,7 @@ import numpy as np
 from ppl_bss import models
 from ppl_bss._errors import InputError
 from ppl_bss.dsp.gaps import bridge
-from ppl_bss.models import SourceChannelModel
+from ppl_bss.models import SourceChannelModel, from_data
 from ppl_bss.separation.methods.variational.bound import Problem, VariationalFit, maximise_bound
 from ppl_bss.separation.methods.variational.priors import ModelPriors, rotations
 from ppl_bss.separation.types import Options, Progress
@@ -24,6 +24,7 @@ _HOLD = 8
 _CLEAR_GAIN = 4.0
 """Nats by which another size must win. The bound is loose, and more so for a larger model."""
 
+_SIZE, _DRIFT = "channel.coefficients.initial_var", "channel.coefficients.drift_var"
 _AR_DRIFTS, _CHANNEL_DRIFTS = (1e-8, 3e-3), (1e-9, 1e-3)
 
 
@@ -46,17 +47,24 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True)
 class Learner:
-    """Varies the priors of `declaration`, but not those that `options` state. `y` has a level near 1."""
+    """Varies the priors that `spec` leaves to the data and `options` do not state. `y` has a level near 1."""
 
-    declaration: dict[str, Any]
+    spec: Any
     options: Options
     y: np.ndarray
 
     def model(self, priors: Priors) -> SourceChannelModel:
-        taps = {"initial_var": priors.size, "drift_var": priors.size * priors.channel_drift}
-        channel = {"taps": priors.taps, "profile_width": priors.width / priors.taps, "coefficients": taps}
-        source = {"order": priors.order, "coefficients": {"drift_var": priors.ar_drift}}
-        return models.load(self.declaration, priors_from_data=False, source=source, channel=channel)
+        """The declared model, with `priors` at the keys that it leaves to the data."""
+        learned = {
+            "source.coefficients.drift_var": priors.ar_drift,
+            "channel.profile_width": priors.width / priors.taps,
+            _SIZE: priors.size,
+            _DRIFT: priors.size * priors.channel_drift,
+        }
+        left = {*self.spec.from_data, *([] if self.options.drift is None else [_DRIFT])}
+        changes = {key: value for key, value in learned.items() if key in left}
+        changes |= {"source.order": priors.order, "channel.taps": priors.taps, "priors_from_data": False}
+        return models.load(from_data.declaration(self.spec), **changes)
 
     def search(self, starts: int, progress: Progress) -> list[Learned]:
         """The best fit, and then its rivals."""
@@ -88,7 +96,12 @@ class Learner:
     def _instantaneous(self, priors: Priors) -> Learned:
         """From one tap, by the correlations at lag 1 (AMUSE; Tong et al., 1991). Random filters seldom
         find a mixture without delays, since a source and its filters can trade an all-pass factor."""
-        y, single = bridge(self.y), priors._replace(taps=1, size=1 / self.declaration["num_sources"])
+        y, single = (
+            bridge(self.y),
+            priors._replace(
+                taps=1, size=1 / self.spec.num_sources if _SIZE in self.spec.from_data else priors.size
+            ),
+        )
         parts, problem = self._problem(single)
         powers, axes = (each[..., -len(parts.a.mean) :] for each in np.linalg.eigh(y.T @ y / len(y)))
         roots = np.sqrt(np.maximum(powers, 1e-12))
@@ -101,25 +114,29 @@ class Learner:
         return self.fit(single, _resized(paths, single), 12)
 
     def _first_priors(self) -> Priors:
-        spec, options = models.load(self.declaration).spec, self.options
-        try:
-            source, channel = spec.source, spec.channel
-            taps, size = int(channel.taps), float(channel.coefficients.initial_var)
-            drift, width = float(channel.coefficients.drift_var) / size, channel.profile_width * taps
-            priors = Priors(int(source.order), taps, float(source.coefficients.drift_var), drift, size, width)
-        except (AttributeError, TypeError, ValueError, ZeroDivisionError):
-            raise InputError(
-                "priors_from_data needs a model like `steady`: one number each for source.order, "
-                "channel.taps, channel.profile_width, and the coefficients' initial_var and drift_var"
-            ) from None
-        drift = drift if options.drift is None else options.drift**2 / (options.rate or 1)
-        order, taps = options.ar_order or priors.order, options.taps or taps
-        return priors._replace(order=order, taps=taps, channel_drift=drift, size=size / spec.num_sources)
+        source, channel, options = self.spec.source, self.spec.channel, self.options
+
+        def number(value: Any, least: float) -> float:
+            return least if isinstance(value, str) else max(float(np.mean(value)), least)
+
+        size, taps = number(channel.coefficients.initial_var, 1e-6), int(np.max(channel.taps))
+        drift = number(channel.coefficients.drift_var, _CHANNEL_DRIFTS[0] * size) / size
+        return Priors(
+            order=options.ar_order or int(np.max(source.order)),
+            taps=options.taps or taps,
+            ar_drift=number(source.coefficients.drift_var, _AR_DRIFTS[0]),
+            channel_drift=drift if options.drift is None else options.drift**2 / (options.rate or 1),
+            size=size / self.spec.num_sources if _SIZE in self.spec.from_data else size,
+            width=(channel.profile_width or 1) * taps,
+        )
 
     def _problem(self, priors: Priors) -> tuple[ModelPriors, Problem]:
         parts = ModelPriors.of(self.model(priors))
         if parts is None or not parts.own_source:
-            raise InputError("priors_from_data needs a tvar source and a fir channel")
+            raise InputError(
+                'priors_from_data needs source.kind = "tvar", channel.kind = "fir", '
+                'and a source.stability other than "lattice"'
+            )
         return parts, parts.problem(self.y, _HOLD)
 
     def _updated(self, priors: Priors, problem: Problem, paths: VariationalFit) -> Priors:
@@ -128,7 +145,7 @@ class Learner:
             priors.ar_drift * problem.a_knots.drift_factor(paths.a, paths.a_posterior), *_AR_DRIFTS
         )
         drift = priors.channel_drift
-        if self.options.drift is None:
+        if self.options.drift is None and _DRIFT in self.spec.from_data:
             drift = np.clip(
                 drift * problem.h_knots.drift_factor(paths.h, paths.h_posterior), *_CHANNEL_DRIFTS
             )
@@ -137,6 +154,7 @@ class Learner:
         slope = np.polyfit(lags, np.log(profile), 1, w=profile**0.25)[0] if priors.taps > 1 else -1
         slope = np.clip(slope, -3, -0.02)
         size = np.exp(np.average(np.log(profile) - slope * lags, weights=np.sqrt(profile)))
+        size = size if _SIZE in self.spec.from_data else priors.size
         return Priors(
             priors.order, priors.taps, float(ar_drift), float(drift), float(size), float(-1 / slope)
         )

@@ -13,7 +13,7 @@ from ppl_bss._alignment import agreement_db
 from ppl_bss._errors import FAILED
 from ppl_bss.dsp.lpc import levinson
 from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource
-from ppl_bss.models.processes import GaussMarkov, Known
+from ppl_bss.models.processes import GaussMarkov, Known, LearnedVariance, WalkingVariance
 from ppl_bss.separation.identification import checks
 from ppl_bss.separation.identification.identify import choose_frame, identify
 from ppl_bss.separation.methods.variational.bound import (
@@ -23,6 +23,12 @@ from ppl_bss.separation.methods.variational.bound import (
     source_images,
 )
 from ppl_bss.separation.methods.variational.gauss_markov import GaussMarkovPrior
+from ppl_bss.separation.methods.variational.variance_priors import (
+    InverseGammaPrior,
+    LogWalkPrior,
+    VariancePrior,
+)
+from ppl_bss.separation.stated import refuse
 from ppl_bss.separation.types import Options, Progress
 
 _OPENING = 4096
@@ -55,9 +61,35 @@ def _chains(process: GaussMarkov, rows: int) -> GaussMarkovPrior:
     )
 
 
+def _variance_prior(process: Any) -> VariancePrior | None:
+    if isinstance(process, LearnedVariance):
+        shape = np.full(process.shape, process.concentration)
+        return InverseGammaPrior(shape, shape * process.value)
+    if isinstance(process, WalkingVariance) and isinstance(process.log_variance, GaussMarkov):
+        return LogWalkPrior(_chains(process.log_variance, process.shape[0]))
+    return None
+
+
+def check_independent_dynamics(model: Any) -> None:
+    """Refuses dynamics that the bound cannot hold: those that couple entries, or that switch in silence."""
+    advice = "A recipe with a guide, such as block, runs the model as it is written"
+    source, coupled = model.source, "the initialisation takes each entry to move by itself. " + advice
+    processes = {"channel.coefficients": model.channel.coefficients}
+    processes["noise.variance"] = getattr(model.noise, "variance", None)
+    if isinstance(source, TVARSource) and isinstance(source.coefficients, GaussMarkov):
+        processes |= {"source.coefficients": source.coefficients, "source.variance": source.variance}
+        if source.silence and source.silence.dynamics:
+            refuse("source.silence.coefficients", "the initialisation has one law for all steps. " + advice)
+    for key, process in processes.items():
+        if dynamics := getattr(getattr(process, "log_variance", process), "dynamics", None):
+            for name, matrix in (("transition", dynamics.transition), ("drift_matrix", dynamics.scale)):
+                if matrix.ndim > dynamics.offset.ndim and (matrix * (1 - np.eye(matrix.shape[-1]))).any():
+                    refuse(f"{key}.{name}", coupled)
+
+
 @dataclass(frozen=True)
 class ModelPriors:
-    """What acquisition can read from a model. A variance is None unless the model states it."""
+    """What acquisition can read from a model. A variance is None unless the model states its value."""
 
     a: GaussMarkovPrior
     h: GaussMarkovPrior
@@ -65,9 +97,11 @@ class ModelPriors:
     noise_var: np.ndarray | None
     own_source: bool
     window_var: np.ndarray
+    variance_priors: dict[str, VariancePrior]
 
     @staticmethod
     def of(model: Any) -> ModelPriors | None:
+        """The priors of `model`; None unless its channel is of Gaussian FIR coefficients."""
         if not isinstance(model, SourceChannelModel) or not isinstance(model.channel, FIRChannel):
             return None
         if not isinstance(model.channel.coefficients, GaussMarkov):
@@ -76,21 +110,40 @@ class ModelPriors:
         own = isinstance(source, TVARSource) and isinstance(source.coefficients, GaussMarkov)
         if not own:
             source = _stand_in(model)
+        left = getattr(model.spec, "from_data", ())
+        variances = {
+            f"{name}_var": None if f"{name}.variance" in left else getattr(part, "variance", None)
+            for name, part in (("source", source), ("noise", model.noise))
+        }
         source_var, noise_var = (
-            process.value if isinstance(process, Known) else None
-            for process in (source.variance, getattr(model.noise, "variance", None))
+            each.value if isinstance(each, Known) else None for each in variances.values()
         )
+        unknown = {name: prior for name, each in variances.items() if (prior := _variance_prior(each))}
         h = _chains(model.channel.coefficients, model.num_sensors)
         window_var = (np.zeros((model.num_sources, 1)) + model.window_var).max(1)
         return ModelPriors(
-            _chains(source.coefficients, model.num_sources), h, source_var, noise_var, own, window_var
+            _chains(source.coefficients, model.num_sources),
+            h,
+            source_var,
+            noise_var,
+            own,
+            window_var,
+            unknown,
         )
 
     def problem(self, y: np.ndarray, hold: int | None = None) -> Problem:
+        """The bound's problem for `y` (steps, sensors). By default slower drifts are held for longer."""
         hold = hold or int(np.clip(0.004 / max(self.a.drift.max(), self.h.drift.max(), 1e-9), 1, 32))
         hold = 1 if np.isnan(y).mean() * hold > 0.3 else hold
         return Problem(
-            y, self.a, self.h, hold, self.source_var is None, self.noise_var is None, self.window_var
+            y,
+            self.a,
+            self.h,
+            hold,
+            self.source_var is None,
+            self.noise_var is None,
+            self.window_var,
+            self.variance_priors,
         )
 
     def paths(

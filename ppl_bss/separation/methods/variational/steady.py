@@ -13,21 +13,28 @@ import numpy as np
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
-from ppl_bss.models import SourceChannelModel
+from ppl_bss.models import SourceChannelModel, from_data
 from ppl_bss.separation.identification import checks
 from ppl_bss.separation.identification.identify import count_and_floors
 from ppl_bss.separation.method import Request
 from ppl_bss.separation.methods.variational.learning import Learned, Learner
 from ppl_bss.separation.methods.variational.priors import Opening, rivalry
+from ppl_bss.separation.stated import with_sizes
 
 _LEARNED_VALUES = 3000
 """Samples times sources from which the priors are learned."""
 
 
+def with_stated_sizes(request: Request) -> Request:
+    """`request` with the sizes that its model states among the options, so that they are not learned."""
+    reason = "priors_from_data needs one size for all sources and filters"
+    return replace(request, options=with_sizes(request.options, request.model.spec, reason))
+
+
 def learn(request: Request) -> tuple[Opening, SourceChannelModel, tuple[np.ndarray, np.ndarray]]:
     """The fit, the model with its learned priors, and the offsets and scales that give the model's units."""
     excerpt, options, recipe, progress = request.excerpt, request.options, request.recipe, request.progress
-    declaration, offsets = request.model.spec.model_dump(exclude_unset=True), np.divide(*request.units)
+    declaration, offsets = from_data.declaration(request.model.spec), np.divide(*request.units)
     if options.ar_order == 0:
         raise InputError("a model whose priors come from the data needs an ar_order of at least 1")
     levels = np.sqrt(np.nanmean(excerpt**2, 0))
@@ -40,7 +47,7 @@ def learn(request: Request) -> tuple[Opening, SourceChannelModel, tuple[np.ndarr
     if options.noise is not None:
         sizes["noise.variance"] = {"kind": "known", "value": ((options.noise * scales) ** 2).tolist()}
     y = scales * excerpt[: _LEARNED_VALUES // sizes["num_sources"]]
-    learner = Learner(models.load(declaration, **sizes).spec.model_dump(exclude_unset=True), options, y)
+    learner = Learner(models.load(declaration, **sizes).spec, options, y)
     best, *others = learner.search(recipe.acquisition.starts + 2 * sizes["num_sources"] - 2, progress)
     more = count > sizes["num_sources"]
     # The bound overstates the noise, which would pass for a misfit in a noisy recording.
