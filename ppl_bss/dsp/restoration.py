@@ -157,7 +157,7 @@ def _iterate(
     given, missing, clipped = bridge(signal).ravel(), np.isnan(signal).ravel(), side != 0
     power, impulsive = float(np.nanmean(signal**2)), bool(impulses)
     share, impulse_variance = impulses if isinstance(impulses, Impulses) else (_FIRST_CHANCE, power)
-    observed, mean, hit = given.copy(), given, np.zeros(signal.size, bool)
+    observed, mean, hit = given.copy(), given, np.zeros_like(clipped)
     extra = 100 * power * (missing | clipped)
     for _ in range(rounds):
         # Gaps keep their straight lines in the fit: their best guesses would make it too sure of itself.

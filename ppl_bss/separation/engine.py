@@ -34,7 +34,7 @@ def with_images(
 def start(model: Any, settings: Settings, **arguments: Any) -> SMC:
     """The filter that the settings ask for, at its first step. `arguments` go to `SMC`, and win."""
     recipe = settings.recipe
-    usual = {
+    usual: dict[str, Any] = {
         "num_particles": recipe.particles,
         "lag": dict.fromkeys(_SITES, recipe.lag),
         "chains": recipe.chains,

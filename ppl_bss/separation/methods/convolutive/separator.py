@@ -198,7 +198,7 @@ class ConvolutiveSeparator(SegmentSeparator):
         covariates["impulse_chance"] = chance if settings.recipe.particles > 1 else hit.astype(float)
         if "noise_var" not in self._model.covariates:
             y = np.where(extra > 0, np.nan, y)
-        if "impulse_chance" not in self._model.covariates and self._model.noise.dof is None:
+        if "impulse_chance" not in self._model.covariates and settings.model_spec["noise"]["dof"] is None:
             y = np.where(hit, np.nan, y)
         return y, covariates, (without_impulses, covariates)
 
@@ -231,7 +231,7 @@ class ConvolutiveSeparator(SegmentSeparator):
         """Gibbs sweeps over one segment and its margins, from the sources `dry`."""
         settings, refinement = self.settings, self.settings.recipe.refinement
         assert refinement is not None
-        arguments = refinement.model_dump() | {
+        arguments: dict[str, Any] = refinement.model_dump() | {
             "seed": settings.seed + low,
             "backend": settings.backend,
             "draws": 0,
