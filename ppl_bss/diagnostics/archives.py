@@ -22,18 +22,17 @@ def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
         return from_arviz(run)
 
     from ppl_bss.inference import Posterior, Refined
-    from ppl_bss.inference.export import export, new_archive
+    from ppl_bss.inference.export import export
     from ppl_bss.inference.smoothing.refined import export_paths
 
-    coords = {"sensor": list(names)} if names and len(set(names)) == len(names) else {}
+    coords = _sensor_coords(names)
     if isinstance(run, Posterior):
         return export(run, coords=coords)
     if isinstance(run, Refined):
         return export_paths(run, coords=coords)
     if not all(hasattr(run, member) for member in ("posterior", "settings", "warnings")):
         raise TypeError(f"Give a Posterior, a Separation, ArviZ data or a path, not {type(run).__name__}.")
-    drawn = run.posterior is not None and run.posterior.has_draws
-    archive = export(run.posterior, max_values=SEPARATION_VALUES, coords=coords) if drawn else new_archive()
+    archive = run.posterior if isinstance(run.posterior, Archive) else drawn_archive(run.posterior, names)
     settings = dict(run.settings)
     archive.attrs["seed"] = str(settings["seed"])
     archive.note(
@@ -43,6 +42,19 @@ def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
         warnings=run.warnings,
     )
     return archive
+
+
+def drawn_archive(posterior: Any, names: Sequence[str] | None) -> Archive:
+    """A separation's `Posterior` in `SEPARATION_VALUES`. With None, or no draws, it has no groups."""
+    from ppl_bss.inference.export import export, new_archive
+
+    if posterior is None or not posterior.has_draws:
+        return new_archive()
+    return export(posterior, max_values=SEPARATION_VALUES, coords=_sensor_coords(names))
+
+
+def _sensor_coords(names: Sequence[str] | None) -> dict[str, list[str]]:
+    return {"sensor": list(names)} if names and len(set(names)) == len(names) else {}
 
 
 def write_posterior(

@@ -148,20 +148,33 @@ def _open_estimates(job: Job, state: Mapping[str, Any], sources: int, steps: int
 
 
 def _stream(
-    job: Job, identity: Mapping[str, Any], signal: Conditioned, options: Options, progress: Progress
+    job: Job,
+    identity: Mapping[str, Any],
+    signal: Conditioned,
+    options: Options,
+    progress: Progress,
+    names: list[str],
 ) -> _Streamed:
-    """Runs the separator over the signal, from the start or from the checkpoint."""
+    """Runs the separator over the signal, from the start or from the checkpoint.
+
+    A short recording's posterior is kept whole, and made again on resuming. A long one's is sketched.
+    """
+    from ppl_bss.diagnostics.sketch import Sketch
     from ppl_bss.separation import api  # Imported late, so that bad input is refused at once.
 
-    checkpoint = job.folder.checkpoint
+    checkpoint, kept = job.folder.checkpoint, api.posterior_length(options.rate)
     if resuming := checkpoint.exists() and not job.force:
         state = load_checkpoint(checkpoint, identity)
         separator = api.restore(state["separator"])
     else:
         separator = api.begin(signal, options, progress)
-        state = {"first": deepcopy(separator.state_dict()), "fed": 0, "written": 0}
+        state = {"windows": []} if len(signal) > kept else {"first": deepcopy(separator.state_dict())}
+        state |= {"fed": 0, "written": 0}
         checkpoint.unlink(missing_ok=True)
     estimates = _open_estimates(job, state, separator.settings["num_sources"], len(signal))
+    sketch = (
+        Sketch(len(signal), kept, names, state["windows"], state["written"]) if "windows" in state else None
+    )
 
     def save(fed: int) -> float:
         estimates.sync()
@@ -177,13 +190,20 @@ def _stream(
             checkpoint.unlink()
             raise RuntimeError(f"the estimate stopped being finite after step {len(estimates)}")
         estimates.append(estimate.packed())
-        pieces += () if state["fed"] else estimate.posteriors
-        due = save(fed) if time.monotonic() >= due and fed < len(signal) else due
+        if sketch:
+            sketch.add(len(estimate), estimate.posteriors)
+        elif not state["fed"]:
+            pieces += estimate.posteriors
+        if time.monotonic() >= due and fed < len(signal) and not (sketch and sketch.is_open):
+            due = save(fed)
         progress("separating", fed, len(signal))
 
-    # The posterior covers only the opening, so making it again is cheaper than saving it at each checkpoint.
-    first = state["first"]
-    posterior = api.replay_posterior(first, signal) if state["fed"] else api.join_posteriors(pieces)
+    if sketch:
+        posterior: Any = sketch.archive()
+    else:
+        posterior = (
+            api.replay_posterior(state["first"], signal) if state["fed"] else api.join_posteriors(pieces)
+        )
     resumed_from = int(signal.positions(np.array(state["fed"]))) if resuming else None
     return _Streamed(separator, estimates, posterior, resumed_from)
 
@@ -263,7 +283,7 @@ def run_job(
         options = replace(job.options, rate=recording.rate)
         signal = condition(recording, options.reference, keep_extremes=options.keep_extremes)
         _check_channels(job, recording, signal)
-        run = _stream(job, identity, signal, options, progress)
+        run = _stream(job, identity, signal, options, progress, [recording.names[k] for k in signal.sensors])
 
         progress("writing", 0, 1)
         staging = folder.fresh_staging()

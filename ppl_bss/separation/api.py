@@ -33,9 +33,6 @@ from ppl_bss.separation.types import (
     no_progress,
 )
 
-POSTERIOR_EXCERPTS = 2
-"""A file job keeps the engine's posterior for this many excerpts' length, so that its size is bounded."""
-
 BLOCK_STEPS = 4096
 _SIZES = ("taps", "ar_order", "lag", "particles", "chains")
 
@@ -43,6 +40,11 @@ _SIZES = ("taps", "ar_order", "lag", "particles", "chains")
 def excerpt_length(rate: float | None) -> int:
     """The samples that acquisition wants: about 8 s of sound. It can do with far fewer."""
     return 65536 if rate is None or rate < AUDIO_RATE else round(8.192 * rate)
+
+
+def posterior_length(rate: float | None) -> int:
+    """The samples for which a file job keeps the engine's posterior, so that its size is bounded."""
+    return 2 * excerpt_length(rate)
 
 
 def _check(options: Options, samples: int, sensors: int, *, in_memory: bool) -> None:
@@ -103,8 +105,7 @@ def _start_stream(
     separator = method.initialise(request)
     separator.warnings = [*warnings, *separator.warnings]
     separator.prepare(request.model)
-    horizon = length if signal is not None and length < len(signal) else None
-    position = Position(labels, horizon, Backlog(excerpt[:0]))
+    position = Position(labels, None, Backlog(excerpt[:0]))
     if factor > 1:
         outputs = Backlog(Estimate.empty(separator.settings.num_sources).packed())
         position.converter = RateConverter(factor, Backlog(excerpt[:0]), outputs)
@@ -135,7 +136,7 @@ def begin(
     )
     wanted = excerpt_length(options.rate)
     offset = _opening(signal, wanted)
-    length = len(signal) if in_memory else min(len(signal), POSTERIOR_EXCERPTS * wanted)
+    length = len(signal) if in_memory else min(len(signal), posterior_length(options.rate))
     return _start_stream(signal[offset : offset + wanted], options, offset, progress, length, signal)
 
 
@@ -151,7 +152,10 @@ def run_blocks(separator: Separator, signal: Conditioned, first: int = 0) -> Ite
 
 
 def replay_posterior(first_state: dict[str, Any], signal: Conditioned) -> Posterior | None:
-    """The posterior of a resumed run, made again from the separator's first state."""
+    """The posterior of a short resumed run, made again from the separator's first state.
+
+    A long run that release 0.1.0 began has a horizon, and gives the posterior of its opening.
+    """
     left, pieces = migrated(first_state)["position"]["horizon"] or math.inf, list[Posterior]()
     for _, estimate in run_blocks(restore(first_state), signal):
         pieces += estimate.posteriors

@@ -101,7 +101,10 @@ class SegmentSeparator:
 
 @dataclass
 class Position:
-    """How far a stream has come. `labels` say what was chosen, and no posterior is kept past `horizon`."""
+    """How far a stream has come. `labels` say what was chosen, and no posterior is kept past `horizon`.
+
+    Only states of release 0.1.0 have a horizon.
+    """
 
     __pydantic_config__ = _RECORD
     labels: dict[str, Any]
