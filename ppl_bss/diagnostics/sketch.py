@@ -86,6 +86,9 @@ def _thinned(window: Archive, share: float) -> Archive:
 def _joined(windows: Sequence[Archive]) -> Archive:
     """Variables in time are joined, evidence is summed, and a static site is as the last window knows it."""
     whole = Archive(attrs=dict(windows[-1].attrs))
+    sites = sorted(set.intersection(*(set(window.variables("posterior")) for window in windows)))
+    for window in windows:
+        _keep_sites(window.groups["sample_stats"], sites)
     for name in windows[-1].groups:
         groups = [window.groups[name] for window in windows if name in window.groups]
         whole.groups[name] = {
@@ -99,6 +102,15 @@ def _joined(windows: Sequence[Archive]) -> Archive:
         "draws at different steps are not one path"
     )
     return whole
+
+
+def _keep_sites(statistics: Group, sites: list[str]) -> None:
+    """A window lists its sites in the order of their first draws."""
+    labels = list(statistics["site"].values) if "site" in statistics else []
+    for key, each in statistics.items():
+        if "site" in each.dims:
+            rows = np.array([labels.index(site) for site in sites], int)
+            statistics[key] = each._replace(values=each.values.take(rows, each.dims.index("site")))
 
 
 def _joined_variable(key: str, groups: Sequence[Group]) -> Variable:
