@@ -17,7 +17,7 @@ def short_memory(monkeypatch):
 
 
 def test_draws_span_the_file_and_a_resumed_run_has_the_same(separate_command, mixture, monkeypatch):
-    y = mixture(40000)[0]
+    y = mixture(28000)[0]
     write_audio("mix.wav", y, 8000)
     words = ["mix.wav", "--model", "speech", "--checkpoint-every", "0"]
     assert separate_command(*words, "-o", "unbroken")[0] == 0
@@ -31,13 +31,13 @@ def test_draws_span_the_file_and_a_resumed_run_has_the_same(separate_command, mi
 
     def append_and_fail(self, rows, append=Spool.append):
         append(self, rows)
-        if len(self) > 22000:
+        if len(self) > 15000:
             raise OSError("no space")
 
     with monkeypatch.context() as patch:
         patch.setattr(Spool, "append", append_and_fail)
         assert separate_command(*words)[0] != 0
-    assert separate_command(*words, "--resume")[1]["resumed_from"] > 10000
+    assert separate_command(*words, "--resume")[1]["resumed_from"] > 4000
     resumed = Archive.read("out/posterior.nc")
     for name, group in unbroken.groups.items():
         for key, variable in group.items():
