@@ -88,7 +88,8 @@ class _Differentiable(torch.autograd.Function):
             *run.paths().gradient([each.requires_grad for each in run.arguments]), strict=True
         )
         slopes = (
-            None if each is None else scale.cpu() * torch.from_numpy(each) for each in arguments + outside
+            None if each is None else scale.cpu() * torch.from_numpy(each)
+            for each in (*arguments, *(each.sum(0) for each in outside))
         )
         return None, None, *slopes, None
 
@@ -147,11 +148,8 @@ class Likelihood:
             run.add(call, arguments)
             if run.obstacle or sampled_sites(call.plan) or drawn_late(call.plan):
                 return None
-            _, values, log_weights = filtering.particles
-            shape = (call.plan.after.zero_row + 1, *log_weights.shape)
-            filtering.particles = Particles(call.plan.after, values.new_zeros(()).expand(shape), log_weights)
-            filtering.reporter.step += arguments.steps * (call.plan.trace.phase == "step")
-        value = _on_one_path(run).paths().value
+            pass_over(filtering, call, arguments)
+        value = float(_on_one_path(run).paths().values.sum())
         return (run, value) if math.isfinite(value) else None
 
     def _filtered(
@@ -179,7 +177,7 @@ class Likelihood:
             run.obstacle = "MapVariances replaces the variances that the model states"
         self.exact = not run.obstacle and not any(map(sampled_sites, run.plans))
         if self.exact:
-            return run, _on_one_path(run).paths().value
+            return run, float(_on_one_path(run).paths().values.sum())
         layout, values, log_weights = filtering.particles
         if depth and recording and not run.obstacle:
             ages = reversed(range(depth))
@@ -209,6 +207,14 @@ class _Impossible(ParticlesDied):
     def __init__(self, death: ParticlesDied, value: Tensor) -> None:
         super().__init__(str(death), death.step, death.site)
         self.value = value
+
+
+def pass_over(filtering: Filtering, call: PlannedCall, arguments: Arguments) -> None:
+    """In place of running a stretch, makes the filter ready to plan the next. Its particles are then void."""
+    _, values, log_weights = filtering.particles
+    shape = (call.plan.after.zero_row + 1, *log_weights.shape)
+    filtering.particles = Particles(call.plan.after, values.new_zeros(()).expand(shape), log_weights)
+    filtering.reporter.step += arguments.steps * (call.plan.trace.phase == "step")
 
 
 def _attached(arguments: Arguments, given: Sequence[Any]) -> Arguments:

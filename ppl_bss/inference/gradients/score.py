@@ -67,12 +67,12 @@ class _Pass:
             self.forward()
         size, later = self.inputs.arguments.shape[-1], self._table(adjoints)
         earlier = later if len(adjoints) == len(self.start) else StepTable(len(self.start), self.lanes)
-        sums = StepTable(len(outside), self.lanes)
+        sums = StepTable(outside.shape[1], self.lanes)
         by_step = StepTable(0 if arguments is None else size, self.lanes, len(self.steps))
         program = self.density.backward(size, arguments is not None)
         reads = [later, self._table(self.branches.weights[None]), sums]
         self._run(program, reads, [earlier, sums, by_step], self.steps[::-1])
-        outside += sums.values[0, :, : self.paths].sum(1)
+        np.add.at(outside, self.branches.filters, sums.values[0, :, : self.paths].T)
         if arguments is not None:
             present, firsts = np.unique(self.members, return_index=True)
             totals = np.add.reduceat(by_step.values[..., : self.paths], firsts, -1)
@@ -99,25 +99,28 @@ class _Pass:
 
 
 class PathLikelihood:
-    """The weighted mean of log p(path, y) over a tree of paths, as `value`, and its `gradient`."""
+    """The weighted mean of log p(path, y) over a tree of paths. `values`, (filters,), add up to it."""
 
     def __init__(self, stretches: Sequence[Inputs], tree: Sequence[Branches], settings: Settings) -> None:
-        self._stretches, self._passes, self.value = stretches, list[_Pass](), 0.0
+        self._stretches, self._passes, self.values = stretches, list[_Pass](), np.zeros(settings.filters)
         layout, rows, kept = ParticleLayout(), np.zeros((0, 1 + int(tree[0].parents.max()))), 0
         for whole in tree:
             inputs = stretches[whole.stretch]
             for density, branches in _under_one_density(inputs.plan, whole, layout, settings):
                 own = _Pass(density, branches, inputs, rows[:, branches.parents], settings)
                 (rows, log_densities), layout = own.forward(), density.after
-                self.value += float(branches.weights @ log_densities)
+                np.add.at(self.values, branches.filters, branches.weights * log_densities)
                 kept += len(own.steps) * own.start.size
                 own.rows = own.rows if kept < _KEPT_NUMBERS else None
                 self._passes.append(own)
 
     def gradient(self, with_arguments: Sequence[bool]) -> list[tuple[Array | None, Array]]:
-        """For each stretch, the derivatives in its arguments, if asked for, and its outside numbers."""
+        """For each stretch, the derivatives in its arguments, if asked for, and each filter's in the rest."""
         found = [
-            (np.zeros(each.arguments.shape) if wanted else None, np.zeros(each.outside.shape))
+            (
+                np.zeros(each.arguments.shape) if wanted else None,
+                np.zeros((len(self.values), len(each.outside))),
+            )
             for each, wanted in zip(self._stretches, with_arguments, strict=True)
         ]
         adjoints, parents = np.zeros((self._passes[-1].density.after.zero_row, 0)), np.zeros(0, np.int64)

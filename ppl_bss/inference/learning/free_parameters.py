@@ -82,9 +82,10 @@ class FreeParameters:
             ):
                 leaf.copy_(_shaped_like(part, leaf))
 
-    def gradient(self, value: Tensor) -> Array:
+    def gradient(self, value: Tensor, *, again: bool = False) -> Array:
+        """With `again`, the value's history is kept for another call."""
         try:
-            return _flat(torch.autograd.grad(value, self._leaves, materialize_grads=True))
+            return _flat(torch.autograd.grad(value, self._leaves, retain_graph=again, materialize_grads=True))
         except RuntimeError as error:
             if "second time" not in str(error):
                 raise

@@ -75,15 +75,7 @@ def refine(
         raise ValueError("There are no observations: y is empty.")
     paths = Trajectories(model, settings, seed, (Arguments.of_call(init_args, {}, batch), series))
     kept = set(np.linspace(sweeps - 1, warmup, min(draws, sweeps - warmup)).round().astype(int).tolist())
-    groups = list(paths.linear_groups())
-    smoothers = [Smoother(paths, group) for group in groups]
-    _check_memory(paths, smoothers, len(kept))
-    given = begin(paths, start)
-    # Draw first what the start says least about, before it can spoil the rest.
-    smoothers.sort(key=lambda smoother: any(name in given for _, name in smoother.sites))
-    latent = {(phase.trace.phase, site.name) for phase in (paths.init, paths.step) for site in phase.latent}
-    updates = updates_for(paths, latent.difference(*(smoother.sites for smoother in smoothers)))
-    report = Report(paths)
+    gibbs, report = Gibbs(paths, start, len(kept)), Report(paths)
     tallies = {
         site.name: RunningMoments(site, phase.values[site.name], settings, len(kept))
         for phase in (paths.init, paths.step)
@@ -93,10 +85,7 @@ def refine(
 
     with np.errstate(all="ignore"):
         for sweep in range(sweeps):
-            for smoother in smoothers:
-                smoother()
-            for update in updates:
-                update(1 / np.sqrt(1 + sweep / 10) if sweep < warmup else 0.0)
+            gibbs.sweep(tuning=sweep < warmup)
             if sweep in (warmup, sweeps - 1):
                 report.check(sweep)
             elif sweep > warmup and report.needed:
@@ -105,10 +94,10 @@ def refine(
                 tally.add(sweep in kept)
             if progress:
                 progress(1)
-    shares = {name: share for update in updates for name, share in update.acceptance().items()}
+    shares = {name: share for update in gibbs.updates for name, share in update.acceptance().items()}
     return Refined(
         seed,
-        [sorted(group) for group in groups],
+        [sorted(group) for group in gibbs.groups],
         {name: float(share[: settings.filters].mean()) for name, share in shares.items()},
         {name: tally.summary() for name, tally in tallies.items()},
         Origin(model),
@@ -116,6 +105,29 @@ def refine(
         set(tallies) - set(paths.step.values),
         batch,
     )
+
+
+class Gibbs:
+    """The sweeps over `paths`, from `start`. `draws` is how many copies of them must also fit in memory."""
+
+    def __init__(self, paths: Trajectories, start: Posterior | Mapping[str, Any] | None, draws: int) -> None:
+        self.groups, self._sweeps = list(paths.linear_groups()), 0
+        smoothers = [Smoother(paths, group) for group in self.groups]
+        _check_memory(paths, smoothers, draws)
+        given = begin(paths, start)
+        # Draw first what the start says least about, before it can spoil the rest.
+        self._smoothers = sorted(smoothers, key=lambda each: any(name in given for _, name in each.sites))
+        latent = {
+            (phase.trace.phase, site.name) for phase in (paths.init, paths.step) for site in phase.latent
+        }
+        self.updates = updates_for(paths, latent.difference(*(smoother.sites for smoother in smoothers)))
+
+    def sweep(self, *, tuning: bool, relaxation: float = 0.0) -> None:
+        for smoother in self._smoothers:
+            smoother(relaxation)
+        for update in self.updates:
+            update(1 / np.sqrt(1 + self._sweeps / 10) if tuning else 0.0)
+        self._sweeps += 1
 
 
 class Report:

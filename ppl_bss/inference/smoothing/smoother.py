@@ -58,18 +58,31 @@ class Smoother:
         }
         self._gaussian = sorted(row for block in layout.blocks for row in block)
         self.state = StepTable(layout.zero_row, paths.lanes, paths.length, 1)
-        self._gradient = paths.table(len(self._gaussian))
+        self._gradient, self._spread = paths.table(len(self._gaussian)), paths.table(1)
+        phases = {view.phase.trace.phase: view.phase for view in views}
+        self._values = [phases[phase].values[name].values for phase, name in self.sites]
         (init, init_back), (step, step_back) = (self._passes(paths, view) for view in views)
         self._scans = [init, step, step_back, init_back]
 
-    def __call__(self) -> None:
-        self._gradient.memory[:] = 0
+    def __call__(self, relaxation: float = 0.0) -> None:
+        """With a `relaxation` r in (0, 1), each value lands r times as far beyond its mean as it was short of
+        it.
+
+        That leaves the law as it is, and carries a Gibbs sampler along ridges (Adler, Phys. Rev. D 23, 1981).
+        """
+        earlier = [values.copy() for values in self._values] if relaxation else []
+        self._gradient.memory[:], self._spread.memory[:] = 0, ((1 - relaxation) / (1 + relaxation)) ** 0.5
         for scan in self._scans:
             scan.run()
+        for values, before in zip(self._values, earlier, strict=False):
+            values += relaxation * (values - before)
 
     def _passes(self, paths: Trajectories, view: View) -> tuple[Scan, Scan]:
         forward, backward = paths.scan(view.phase), paths.scan(view.phase, backwards=True)
-        replay, belief = self._filter(forward, view, (forward.graph.noise("normal") for _ in count()))
+        graph, (spread,) = forward.graph, forward.read(self._spread)
+        replay, belief = self._filter(
+            forward, view, (graph.mul(spread, graph.noise("normal")) for _ in count())
+        )
         view.hand_on(forward, replay, self.state)
         perturbations = StepTable(len(belief.perturbations), paths.lanes, len(view.phase.steps))
         forward.write(perturbations, belief.perturbations)

@@ -73,17 +73,29 @@ class View(NamedTuple):
 
 
 class Trajectories:
-    """Lane `member * chains + chain` of each table is one Markov chain. `known` integrates nothing out."""
+    """Lane `member * chains + chain` of each table is one Markov chain. `known` integrates nothing out.
 
-    def __init__(self, model: Any, settings: Settings, seed: int, calls: tuple[Arguments, Arguments]) -> None:
+    If `differentiable`, the model's parameters are the last columns of each phase's data, and may be changed.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        settings: Settings,
+        seed: int,
+        calls: tuple[Arguments, Arguments],
+        differentiable: bool = False,
+    ) -> None:
         self.settings, self.generator = settings, np.random.default_rng(seed)
         self.lanes = -(-settings.filters // _TILE) * _TILE
         self.source_lanes = np.minimum(np.arange(self.lanes), settings.filters - 1)
         self.length = calls[1].steps
-        traces = _traces(model, settings, *calls)
+        trial = replace(settings, chains=1, backend="torch", draws=0, check_track=False, scores_priors=True)
+        self.planner = Planner(model, None, trial, differentiable=differentiable)
+        traces, outside = _traces(self.planner, *calls)
         # A change reaches at most as many steps ahead as the state has numbers.
         self.margin = 1 + sum(len(value.nodes) for value in traces[1].state.values())
-        self.init, self.step = (self._phase(trace, call) for trace, call in zip(traces, calls, strict=True))
+        self.init, self.step = map(self._phase, traces, calls, outside)
         self.names = {site.name for phase in (self.init, self.step) for site in phase.latent}
         self.known = self.views(self.names)
 
@@ -127,11 +139,11 @@ class Trajectories:
         analysis = Analysis(trace, layout, carry, sampled, ())
         return View(phase, analysis, carry, layout, layout), lay_out(analysis, layout, carry)
 
-    def _phase(self, trace: Trace, call: Arguments) -> Phase:
+    def _phase(self, trace: Trace, call: Arguments, outside: Any) -> Phase:
         settings = self.settings
         phase = Phase(trace, range(call.steps), self.table(0), {})
-        phase.data = self.table(call.size, phase)
-        numbers = call.numbers(settings.members, settings.device, settings.dtype).numpy()
+        phase.data = self.table(call.size + len(outside), phase)
+        numbers = call.numbers(settings.members, settings.device, settings.dtype, outside).numpy()
         phase.data.values[:] = numbers[:, self.source_lanes // settings.chains].swapaxes(1, 2)
         phase.values = {s.name: self.table(len(s.values), phase) for s in trace.sites if s.role != "observed"}
         return phase
@@ -148,13 +160,12 @@ def _merged(first: ParticleLayout, second: ParticleLayout) -> ParticleLayout:
     return ParticleLayout(second.entries, blocks, origins)
 
 
-def _traces(model: Any, settings: Settings, start: Arguments, series: Arguments) -> tuple[Trace, Trace]:
-    """The traces of `init` and `step`, with the same entries in their states."""
-    trial = replace(settings, chains=1, backend="torch", draws=0, check_track=False, scores_priors=True)
-    filtering, first = Filtering(Planner(model, None, trial), 0), series.between(0, 1)
+def _traces(planner: Planner, start: Arguments, series: Arguments) -> tuple[list[Trace], list[Any]]:
+    """The traces of `init` and `step`, with the same entries in their states, and their outside numbers."""
+    filtering, first = Filtering(planner, 0), series.between(0, 1)
     filtering.start(start)
-    assert filtering.plan
-    init = filtering.plan.trace
+    assert filtering.call
+    init, outside = filtering.call.plan.trace, filtering.call.outside
     call = filtering.plan_call("step", first)
     step = call.plan.trace
 
@@ -179,4 +190,4 @@ def _traces(model: Any, settings: Settings, start: Arguments, series: Arguments)
         name: init.state.get(name, value._replace(nodes=(ZERO,) * len(value.nodes)))
         for name, value in step.state.items()
     }
-    return replace(init, state=state), step
+    return [replace(init, state=state), step], [outside, call.outside]
