@@ -20,3 +20,9 @@ def levinson(autocovariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coefficients[..., k] = reflection
         errors[..., k + 1] = errors[..., k] * (1 - reflection**2)
     return coefficients, errors
+
+
+def reflection_coefficients(autocovariance: np.ndarray) -> np.ndarray:
+    """The partial autocorrelations (..., p) of lags 0 to p: the last coefficient of each order."""
+    orders = range(1, autocovariance.shape[-1])
+    return np.stack([levinson(autocovariance[..., : order + 1])[0][..., -1] for order in orders], -1)

@@ -168,3 +168,9 @@ class SpeechChannelSpec(FIRChannelSpec):
         return ImagingChannel(
             self.deviation.around("h", centre, "channel.deviation"), channel.free, channel.fixed
         )
+
+
+def is_speech(spec: Any) -> bool:
+    """Whether `spec`, which may be anything, declares speech sources and a speech channel."""
+    source, channel = getattr(spec, "source", None), getattr(spec, "channel", None)
+    return isinstance(source, SpeechSourceSpec) and isinstance(channel, SpeechChannelSpec)

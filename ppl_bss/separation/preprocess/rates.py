@@ -16,7 +16,9 @@ from ppl_bss.dsp.spectra import power
 from ppl_bss.dsp.stft import frame_means, stft
 from ppl_bss.io.recording import AUDIO_RATE
 
-_CHUNK = 64
+_CHUNK, _BRIEF_REACH = 64, 6
+BRIEF_LATENCY = 2 * (1 + _BRIEF_REACH)
+"""What a brief converter adds to the latency, in samples of the lower rate."""
 _HOP, _OVERLAP, _BAND_BINS, _SPAN_FRAMES = 256, 4, 16, 4
 _STEADY_SHARE = 2e-3
 """The share of the power over the noise floor that may be left out if it is steady and not shared by the
@@ -77,37 +79,52 @@ def _shared_power(spectra: np.ndarray) -> np.ndarray:
 
 @dataclass
 class RateConverter:
-    """Takes a stream down by `factor`, and its estimates back up. Fixed chunks keep the rounding the same."""
+    """Takes a stream down by `factor`, and its estimates back up. Fixed chunks keep the rounding the same.
+
+    A `brief` one has short filters, and converts each sample as soon as it can.
+    """
 
     factor: int
     inputs: Backlog
     outputs: Backlog
     fed: int = 0
     returned: int = 0
+    brief: bool = False
+
+    @property
+    def _reach(self) -> int:
+        return _BRIEF_REACH if self.brief else REACH
 
     def latency(self, inner: int) -> int:
-        return self.factor * (inner + 2 * (_CHUNK + REACH))
+        return self.factor * (inner + (BRIEF_LATENCY if self.brief else 2 * (_CHUNK + REACH)))
+
+    def _chunks(self, done: int, end: int, *, final: bool) -> list[tuple[int, int]]:
+        """The spans from `done` on that can be converted, when the samples before `end` are there."""
+        until = end if final else end - self._reach
+        if self.brief:
+            return [(done, until)] * (until > done)
+        until = until if final else until // _CHUNK * _CHUNK
+        return [(low, min(low + _CHUNK, until)) for low in range(done, until, _CHUNK)]
 
     def down(self, block: np.ndarray, *, final: bool) -> np.ndarray:
         self.inputs.append(block)
-        factor, end, chunks = self.factor, self.inputs.end, [block[:0]]
-        until = -(-end // factor) if final else (end // factor - REACH) // _CHUNK * _CHUNK
-        for low in range(self.fed, until, _CHUNK):
-            wide = self.inputs.read((low - REACH) * factor, (low + _CHUNK + REACH) * factor)
-            chunks.append(decimate(wide, factor)[REACH : REACH + min(_CHUNK, until - low)])
-        self.fed = max(self.fed, until)
-        self.inputs.forget_before((self.fed - REACH) * factor)
+        factor, reach, chunks = self.factor, self._reach, [block[:0]]
+        end = -(-self.inputs.end // factor) if final else self.inputs.end // factor
+        for low, high in self._chunks(self.fed, end, final=final):
+            self.fed = high
+            wide = self.inputs.read((low - reach) * factor, (high + reach) * factor)
+            chunks.append(decimate(wide, factor, reach)[reach:-reach])
+        self.inputs.forget_before((self.fed - reach) * factor)
         return np.concatenate(chunks)
 
     def up(self, rows: np.ndarray, *, final: bool) -> np.ndarray:
         """`rows` hold means in the first half of their columns, and standard deviations in the second."""
         self.outputs.append(rows)
-        factor, end, chunks = self.factor, self.outputs.end, [rows[:0]]
-        until = end if final else (end - REACH) // _CHUNK * _CHUNK
-        for low in range(self.returned, until, _CHUNK):
-            means, spreads = np.hsplit(self.outputs.read(low - REACH, low + _CHUNK + REACH), 2)
-            wide = np.hstack([interpolate(means, factor), np.repeat(spreads, factor, 0)])
-            chunks.append(wide[REACH * factor : -REACH * factor][: self.inputs.end - low * factor])
-        self.returned = max(self.returned, until)
-        self.outputs.forget_before(self.returned - REACH)
+        factor, reach, chunks = self.factor, self._reach, [rows[:0]]
+        for low, high in self._chunks(self.returned, self.outputs.end, final=final):
+            self.returned = high
+            means, spreads = np.hsplit(self.outputs.read(low - reach, high + reach), 2)
+            wide = np.hstack([interpolate(means, factor, reach), np.repeat(spreads, factor, 0)])
+            chunks.append(wide[reach * factor : -reach * factor][: self.inputs.end - low * factor])
+        self.outputs.forget_before(self.returned - reach)
         return np.concatenate(chunks)

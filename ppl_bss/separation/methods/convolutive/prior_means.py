@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
 from ppl_bss.dsp.lpc import levinson
 from ppl_bss.separation.identification import variances
 from ppl_bss.separation.identification.filters import knot_weights, responses
+from ppl_bss.separation.identification.spectra import dry_autocovariance
 from ppl_bss.separation.identification.tracking import Tracker
 from ppl_bss.separation.identification.whittle import Frames, SourcePosterior
 
@@ -47,22 +47,10 @@ class PriorMeans:
         return PriorMeans(self.covariates | {"source_var_centre": local}, self.unknown)
 
 
-def _autocovariance(
-    frames: Frames, sources: SourcePosterior, gain: np.ndarray, typical: np.ndarray
-) -> np.ndarray:
-    """Of the dry sources, (frames, sources, lags). Where no sensor hears, their spectra are `typical`."""
-    spectra = sources.expected_power.astype(float)
-    if frames.weights is not None:
-        spectra += typical[..., None] * (frames.weights.max(0) < 0.01)
-    spectra /= gain**2 + 1e-4
-    return fft.irfft(spectra + 1e-9 * spectra.mean(1, keepdims=True), axis=1).transpose(2, 0, 1)
-
-
 def choose_order(frames: Frames, sources: SourcePosterior, tracker: Tracker) -> int:
     """The AR order that Akaike's criterion prefers, frame by frame, for the louder half of the frames."""
-    _, gain = responses(tracker.path, frames.spectra.shape[1], tracker.weights(np.arange(len(frames))))
     orders = np.array([order for order in _ORDERS if order <= frames.frame // 4])
-    autocovariance = _autocovariance(frames, sources, gain, tracker.voices)[..., : orders[-1] + 1]
+    autocovariance = dry_autocovariance(frames, sources, tracker, 0)[..., : orders[-1] + 1]
     loud = autocovariance[..., 0] >= np.median(autocovariance[..., 0], 0)
     errors = np.log(levinson(autocovariance[loud])[1]).mean(0)[orders]
     return int(orders[np.argmin(frames.frame / 2 * errors + 2 * orders)])
@@ -74,13 +62,13 @@ def prior_means(
     """The prior means at `samples`, which are consecutive, from the frames around them."""
     hop, taps = frames.frame // 2, tracker.path.shape[-1]
     weights = tracker.weights(first_frame + np.arange(len(frames)))
-    steering, gain = responses(tracker.path, frames.spectra.shape[1], weights)
+    steering = responses(tracker.path, frames.spectra.shape[1], weights)[0]
     sources = variances.settle(frames, steering, _ROUNDS)
 
     # A source is heard later than it sounds, by about the centre of its filters' energy.
     delay = np.average(np.arange(taps), weights=(tracker.path[-1] ** 2).sum((0, 1)))
     between = knot_weights(samples[::_HOLD] + _HOLD / 2 + delay - first_frame * hop, len(frames), hop)
-    autocovariance = _autocovariance(frames, sources, gain, tracker.voices)[..., : order + 1]
+    autocovariance = dry_autocovariance(frames, sources, tracker, first_frame)[..., : order + 1]
     autocovariance = np.tensordot(between, autocovariance, (0, 0))
     coefficients, errors = levinson(autocovariance)
     unknown = between.T @ (sources.posterior_variance / sources.variance).mean(1).T

@@ -1,0 +1,33 @@
+"""The causal tracker runs when the recipe asks for it."""
+
+from ppl_bss.separation.cost import Cost, kalman_cost
+from ppl_bss.separation.method import Request
+from ppl_bss.separation.preprocess.rates import BRIEF_LATENCY
+
+_USUAL_WINDOW = 12
+_LEAST_LAG = 8
+"""A lower rate is not worth the latency of its filters if less than this is left for smoothing."""
+
+
+def claim(request: Request) -> int:
+    """It serves any recipe with the table `causal`, and refuses by itself a model that it cannot run."""
+    return 4 * (request.recipe.causal is not None)
+
+
+def offer(request: Request) -> None:
+    """`auto` never chooses it."""
+    return None
+
+
+def decimation(request: Request) -> int:
+    """The lowest rate that keeps the sources, if the latency leaves room for resampling."""
+    factor, causal = request.rate_factor, request.recipe.causal
+    allowed = causal.latency * (request.options.rate or 0) / factor if causal else 0
+    return factor if allowed >= BRIEF_LATENCY + _LEAST_LAG else 1
+
+
+def cost(request: Request) -> Cost:
+    """The expected cost of the filter."""
+    states = request.num_sources * (request.options.taps or _USUAL_WINDOW)
+    filters = request.recipe.particles * request.recipe.chains
+    return kalman_cost(request.samples / decimation(request), request.excerpt.shape[1], states, filters)
