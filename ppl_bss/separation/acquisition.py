@@ -184,9 +184,7 @@ def _clip_limits(request: Request) -> np.ndarray | None:
     if request.signal is None:
         limits = np.array([clipping(column)[1:] for column in request.excerpt.T]).T
     else:
-        limits = request.signal.clip_limits
-        if not np.isclose(request.excerpt[:, None], limits, rtol=1e-9, atol=0).any():
-            limits = _NEAR_LIMIT * limits
+        limits = request.signal.clip_limits * (_NEAR_LIMIT if request.factor > 1 else 1)
     return limits if np.isfinite(limits).any() else None
 
 

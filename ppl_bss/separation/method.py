@@ -19,8 +19,8 @@ from ppl_bss.separation.trials import Explanation, Stretch
 from ppl_bss.separation.types import Options, Progress
 
 NEEDS_PRIORS = (
-    "a recipe with a guide, moves, variances or a refinement runs a model that states its own priors: "
-    "name one, such as daly-simo, or use the default recipe"
+    "a recipe with a guide, moves, variances or a refinement runs a model of filters in the time domain: "
+    "name one, such as speech or daly-simo, or use the default recipe"
 )
 
 MOST_FILTERED_SENSORS, MOST_FILTERED_SOURCES = 8, 4
@@ -38,6 +38,7 @@ class Request:
         model: The loaded model; None while it is still to be chosen.
         length: The samples over which the posterior's draws are spread.
         signal: The whole recording; None for a stream, which cannot be seen ahead.
+        factor: By which the excerpt's rate has been lowered. That of `signal` has not.
     """
 
     excerpt: np.ndarray
@@ -48,6 +49,7 @@ class Request:
     length: int
     progress: Progress
     signal: Conditioned | None
+    factor: int = 1
 
     @property
     def is_sound(self) -> bool:

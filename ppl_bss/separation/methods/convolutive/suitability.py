@@ -1,15 +1,13 @@
 """When the convolutive method runs."""
 
-from ppl_bss.models.speech import SpeechChannelSpec, SpeechSourceSpec
+from ppl_bss.models.speech import is_speech
 from ppl_bss.separation.method import Request, Suitability
 from ppl_bss.separation.trials import short_filters
 
 
 def claim(request: Request) -> int:
     """It serves a model of speech sources and a speech channel."""
-    spec = getattr(request.model, "spec", None)
-    source, channel = getattr(spec, "source", None), getattr(spec, "channel", None)
-    return 2 * (isinstance(source, SpeechSourceSpec) and isinstance(channel, SpeechChannelSpec))
+    return 2 * is_speech(getattr(request.model, "spec", None))
 
 
 def offer(request: Request) -> Suitability:
