@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -61,7 +62,7 @@ class SourceChannelModel:
         """How many past samples of each source the next step needs."""
         return max(self.source.order, self.channel.taps - 1, 1)
 
-    @property
+    @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The names of the inputs that `step` takes after `y`, in order."""
         return tuple(dict.fromkeys(name for node in _nodes(self) for name in getattr(node, "covariates", ())))

@@ -101,14 +101,14 @@ def _start_stream(
     if (factor := method.decimation(request)) > 1:
         slower = replace(options, rate=options.rate and options.rate / factor)
         request = replace(request, excerpt=decimate(excerpt, factor), options=slower)
-        request = replace(request, offset=offset // factor, length=-(-length // factor))
+        request = replace(request, offset=offset // factor, length=-(-length // factor), factor=factor)
     separator = method.initialise(request)
     separator.warnings = [*warnings, *separator.warnings]
     separator.prepare(request.model)
     position = Position(labels, None, Backlog(excerpt[:0]))
     if factor > 1:
         outputs = Backlog(Estimate.empty(separator.settings.num_sources).packed())
-        position.converter = RateConverter(factor, Backlog(excerpt[:0]), outputs)
+        position.converter = RateConverter(factor, Backlog(excerpt[:0]), outputs, brief=bool(chosen.causal))
     return Stream(name, separator, position)
 
 

@@ -8,7 +8,9 @@ from ppl_bss.separation.identification.tracking import Tracker
 from ppl_bss.separation.identification.whittle import Frames, SourcePosterior
 
 
-def dry_autocovariance(frames: Frames, sources: SourcePosterior, tracker: Tracker, first_frame: int) -> np.ndarray:
+def dry_autocovariance(
+    frames: Frames, sources: SourcePosterior, tracker: Tracker, first_frame: int
+) -> np.ndarray:
     """(frames, sources, lags), for `frames` that begin at the recording's `first_frame`.
 
     Where no sensor hears, a source has its mean spectrum.

@@ -1,4 +1,4 @@
-"""Finds the channel on the excerpt, and sets the laws by which the sources' coefficients and variances move."""
+"""Finds the channel on the excerpt, and the laws by which the sources' coefficients and variances move."""
 
 from dataclasses import replace
 from typing import Any
@@ -28,7 +28,7 @@ _COEFFICIENT_REACH = 0.6
 """Of the coefficients' spread in the excerpt. The rest of it is the error of each frame's estimate."""
 
 _LOG_VARIANCE_DRIFT = 8.0
-"""The variance that a frame adds to the log of an excitation's variance: enough for the onset of a syllable."""
+"""What a frame adds to the variance of a log variance: enough for the onset of a syllable."""
 
 _KNOT_FRAMES = 16
 """Frames between updates of the channel, which is extrapolated in between."""
@@ -73,7 +73,9 @@ def initialise(request: Request) -> CausalSeparator:
 def _check(request: Request, spec: Any) -> None:
     recipe = request.recipe
     if not is_speech(spec):
-        raise InputError("the recipe's table `causal` runs the speech model: name that, or leave the model to auto")
+        raise InputError(
+            "the recipe's table `causal` runs the speech model: name that, or leave the model to auto"
+        )
     if recipe.names_methods or recipe.demixer or recipe.passes > 1:
         raise InputError(
             "the recipe's table `causal` cannot go with a guide, moves, variances, a refinement, a demixer "

@@ -1,8 +1,8 @@
 """The causal separator: one particle filter that takes each sample as it arrives.
 
-The particles carry the sources' AR coefficients and variances, and the sources are integrated out and smoothed
-over a short lag. The channel has too many taps for particles to follow. It is updated at each knot from the
-frames since the last, and extrapolated until the next.
+The particles carry the sources' AR coefficients and variances, and the sources are integrated out and
+smoothed over a short lag. The channel has too many taps for particles to follow. It is updated at each knot
+from the frames since the last, and extrapolated until the next.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from ppl_bss.separation.streaming import Grid, SegmentSeparator
 from ppl_bss.separation.types import Estimate
 
 _LONGEST_SEGMENT = 8192
-_MOMENTUM = 0.5
+_MOMENTUM = 0.8
 """The share of the channel's last step that it is expected to take again."""
 
 
@@ -88,10 +88,15 @@ class CausalSeparator(SegmentSeparator):
         y = backlog.read(low, high) / self.settings.sensor_levels
         if self.clip_limits is not None:
             y[clipped_side(y, self.clip_limits) != 0] = np.nan
-        path, since = self.tracker.path, np.arange(low, high) / (self.tracker.spacing * self._hop) - self.tracker.last
+        path, since = (
+            self.tracker.path,
+            np.arange(low, high) / (self.tracker.spacing * self._hop) - self.tracker.last,
+        )
         step = _MOMENTUM * (path[-1] - path[-2:][0]) * (self.tracker.suspect is None)
         channel = path[-1] + since[:, None, None, None] * step
-        estimate = engine.read(engine.feed(self.engine, y, {"h_centre": channel}, self.draw_every), self.settings)
+        estimate = engine.read(
+            engine.feed(self.engine, y, {"h_centre": channel}, self.draw_every), self.settings
+        )
         if not low:
             self.settings.backend = self.engine.explain().backend
         self.energy += np.stack([(estimate.sources**2).sum(0), (estimate.source_sd**2).sum(0)])
