@@ -91,6 +91,12 @@ def test_a_channel_of_one_file_is_corrected_by_name():
     assert not condition(y, rate=RATE).alignment
 
 
+def test_a_talker_who_moves_is_no_clock_error():
+    talker = room()[: 10 * RATE, 0]
+    moved = np.r_[np.roll(talker, 1)[: 5 * RATE], np.roll(talker, -1)[5 * RATE :]]
+    assert not condition(np.c_[talker, moved], rate=RATE).alignment
+
+
 def test_resampling_is_exact_for_tones_and_the_same_in_any_blocks():
     def tone(times):
         return np.sin(2.4 * times)[:, None]

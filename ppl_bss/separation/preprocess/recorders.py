@@ -14,8 +14,9 @@ from ppl_bss.io.recording import AUDIO_RATE, Alignment, Recording
 
 _ACOUSTIC_SECONDS = 0.03
 """Sound crosses 10 m in this time."""
-_DRIFT_GAIN = 1.15
-"""The coherence that a clock error must win. Talkers who take turns or move let one win up to 1.05."""
+_FILES_DRIFT_GAIN, _CHANNELS_DRIFT_GAIN = 1.5, 2.0
+"""The coherence that a clock error must win where there is no offset. A talker who moves lets one win up to
+1.3, and the channels of one file seldom have clocks of their own."""
 _SHORTEST_SECONDS = 2
 _SMALL_SHARE = 0.1
 """A recorder that misses more of the reference's length than this gets a warning."""
@@ -34,7 +35,7 @@ def align_files(files: Sequence[Recording], labels: Sequence[str], lead: int, co
         track = _whole(file)
         match = None if file is reference else find_clock(_channel(reference, column), track, rate)
         moved = replace(file, read=track.padded, samples=len(reference))
-        if match and _is_out_of_step(match, rate):
+        if match and _is_out_of_step(match, rate, _FILES_DRIFT_GAIN):
             moved = _moved(moved, range(file.shape[1]), track, match.clock, label, labels[lead])
         elif not match and file is not reference:
             warning = f"no sound in common with {labels[lead]} was found, so it is taken to start with it"
@@ -87,8 +88,8 @@ def _channel(recording: Recording, column: int) -> Track:
     return Track(lambda start, stop: recording[start:stop][:, [column]], len(recording))
 
 
-def _is_out_of_step(match: Match, rate: float) -> bool:
-    return abs(match.clock.offset) > _ACOUSTIC_SECONDS * rate or match.gain > _DRIFT_GAIN
+def _is_out_of_step(match: Match, rate: float, least_gain: float = _CHANNELS_DRIFT_GAIN) -> bool:
+    return abs(match.clock.offset) > _ACOUSTIC_SECONDS * rate or match.gain > least_gain
 
 
 def _moved(
