@@ -75,6 +75,19 @@ def check_stream(output):
     assert (after - before).min() > 6
 
 
+def check_volatility_parameters(output):
+    assert "No problem was found" in output and figures("bands hold #%", output)[0] > 80
+    (mean, estimate), (deviation, error) = (
+        figures(rf"(?m)^sigma +{before}#", output) for before in ("", r"\S+ +")
+    )
+    assert abs(mean - 0.5) < 2 * deviation and abs(estimate - 0.5) < 2 * error
+
+
+def check_epidemic(output):
+    assert abs(figures(r"(?m)^r0 +#", output)[0] - 2) < 0.4
+    assert figures("forecast holds #%", output)[0] > 80
+
+
 def check_dask_cluster(output):
     assert len(list(Path().glob("batch-*/out/take*/source_*.wav"))) == 4
 

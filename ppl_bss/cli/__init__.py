@@ -31,6 +31,7 @@ COMMANDS: tuple[str, ...] = (
     "reproduce",
     "diagnose",
     "compare",
+    "fit",
 )
 
 

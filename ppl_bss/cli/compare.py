@@ -2,15 +2,14 @@
 
 import itertools
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
 from typer import Option
 
 from ppl_bss._errors import InputError
-from ppl_bss.cli._common import Json, Seed, print_json, printable, progress_bar, say
-from ppl_bss.cli._model_options import Assignments, PlateNesting, open_model
+from ppl_bss.cli._common import Json, Seed, print_json, printable, progress_bar
+from ppl_bss.cli._model_options import Assignments, PlateNesting
+from ppl_bss.cli._series import Channels, Input, Start, Steps, Variable, open_for_series, read_series
 
 
 def _variants(names: list[str], varied: list[str]) -> Iterator[tuple[str, str, list[str]]]:
@@ -25,30 +24,17 @@ def _variants(names: list[str], varied: list[str]) -> Iterator[tuple[str, str, l
         yield " ".join([name] * (len(names) > 1 or not varied) + assignments), name, assignments
 
 
-def _fitted(name: str, assignments: list[str], sensors: int) -> Any:
-    from ppl_bss.models.room import RoomModel
-
-    model = open_model(name, assignments)
-    if isinstance(model, RoomModel):
-        raise InputError(f"{name} models one frequency band, so it gives no evidence for a waveform")
-    if covariates := getattr(model, "covariates", ()):
-        raise InputError(f"{name} needs the covariates {', '.join(covariates)}: compare it from Python")
-    if getattr(model, "spec", None) and ".py" not in name and model.num_sensors != sensors:
-        return open_model(name, [f"num_sensors={sensors}", *assignments])
-    return model
-
-
 def compare(
-    input: Annotated[Path, typer.Argument(help="An audio, table, .npy, .npz or .mat file.")],
+    input: Input,
     model: Annotated[list[str], Option(help="A named model, a TOML file or FILE.py:NAME. Repeat it.")],
     vary: Annotated[
         list[str] | None, Option(metavar="KEY=A,B", help="Try each value of a key, as in source.order=2,4.")
     ] = None,
     assignments: Assignments = None,
-    channels: Annotated[str | None, Option(help="Numbers, ranges or names, such as 1,3-5,left.")] = None,
-    start: Annotated[float | None, Option(help="Seconds to skip (samples, if there is no rate).")] = None,
-    steps: Annotated[int, Option(min=1, help="The most samples to use.")] = 2000,
-    variable: Annotated[str | None, Option(help="The array to read in a .npz or .mat file.")] = None,
+    channels: Channels = None,
+    start: Start = None,
+    steps: Steps = 2000,
+    variable: Variable = None,
     standardise: Annotated[
         bool, Option("--standardise", help="Remove each channel's mean, and scale all to a mean power of 1.")
     ] = False,
@@ -67,22 +53,16 @@ def compare(
     import numpy as np
 
     from ppl_bss import diagnostics
-    from ppl_bss.io import ReadOptions, open_recording
+    from ppl_bss.io import ReadOptions
 
-    recording = open_recording(input, ReadOptions(channels=channels, start=start, variable=variable))
-    y = recording[:steps]
-    y = np.where(np.isfinite(y), y, np.nan)
-    say(f"read {recording.description}")
-    for warning in recording.warnings:
-        say(f"warning: {warning}")
-    if len(y) < len(recording):
-        say(f"using the first {len(y)} of {len(recording)} samples: see --steps and --start")
-    if np.isnan(y).all() or np.nanmax(y) == np.nanmin(y):
-        raise InputError(f"these {len(y)} samples of {input} are constant or missing: skip them with --start")
+    y = read_series(input, ReadOptions(channels=channels, start=start, variable=variable), steps)
     if standardise:
         y -= np.nanmean(y, 0)
         y /= np.sqrt(np.nanmean(y**2))
-    opened = {label: _fitted(name, [*(assignments or ()), *own], y.shape[1]) for label, name, own in variants}
+    opened = {
+        label: open_for_series(name, [*(assignments or ()), *own], y.shape[1])
+        for label, name, own in variants
+    }
     # A model of one series written in Python takes a number at each step, not a vector of one.
     if y.shape[1] == 1 and not any(hasattr(each, "num_sensors") for each in opened.values()):
         y = y[:, 0]

@@ -13,7 +13,7 @@ SEPARATION_VALUES = 600_000
 
 
 def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
-    """`run` is a path, a `Posterior`, the result of `separate`, or ArviZ data. `names` label the sensors."""
+    """`run` is a path, ArviZ data, or the result of an inference or a separation. `names` label sensors."""
     if isinstance(run, Archive):
         return run
     if isinstance(run, str | os.PathLike):
@@ -21,13 +21,15 @@ def archive_of(run: Any, names: Sequence[str] | None = None) -> Archive:
     if type(run).__name__ in ("InferenceData", "DataTree"):
         return from_arviz(run)
 
-    from ppl_bss.inference import Posterior, Refined
+    from ppl_bss.inference import Chains, Posterior, Refined
     from ppl_bss.inference.export import export
     from ppl_bss.inference.smoothing.refined import export_paths
 
     coords = _sensor_coords(names)
     if isinstance(run, Posterior):
         return export(run, coords=coords)
+    if isinstance(run, Chains):
+        return run.archive(0, coords)
     if isinstance(run, Refined):
         return export_paths(run, coords=coords)
     if not all(hasattr(run, member) for member in ("posterior", "settings", "warnings")):

@@ -252,7 +252,7 @@ def _richer_model(archive: Archive) -> str:
 def forecasts(archive: Archive) -> Iterator[Finding]:
     pit = adequacy.transforms(archive)
     if pit is None or not np.isfinite(pit).any():
-        advice = "Run with predictions=True. Only Gaussian observations can be checked."
+        advice = "Run with predictions=True."
         message = "The run kept no one-step forecasts, so the model's fit was not checked."
         yield Finding("forecasts", "skipped", message, "" if "separation" in archive.attrs else advice)
         return

@@ -93,6 +93,16 @@ def _named(models: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
     return {str(name): load(each) if isinstance(each, declared) else each for name, each in models.items()}
 
 
+def _evidence_by_run(chains: Any, y: Any) -> Any:
+    from ppl_bss.inference.core.arguments import as_tensor
+
+    if not np.array_equal(chains.observations.cpu(), as_tensor(y).cpu(), equal_nan=True):
+        raise ValueError("its parameters were sampled on other data than y.")
+    if len(chains.log_evidence_by_chain) < 2:
+        raise ValueError("the evidence's error needs at least two chains.")
+    return chains.log_evidence_by_chain
+
+
 def compare(
     y: Any,
     models: Mapping[str, Any] | Sequence[Any],
@@ -108,7 +118,8 @@ def compare(
 
     Args:
         y: Time first, in the units that the models' variances state. NaN means missing.
-        models: Pyro state-space models, names, TOML paths or tables; as a dictionary to name them.
+        models: Pyro state-space models, names, TOML paths or tables; as a dictionary to name them. The result
+            of `sample_parameters(..., method="smc2")` on the same data may stand for its model.
         covariates: Given to every model's `step` after `y`.
         particles: In each filter.
         runs: Independent estimates for each model, from which the error comes.
@@ -118,6 +129,7 @@ def compare(
     from pyro.infer.smcfilter import SMCFailed
 
     from ppl_bss.diagnostics.evidence import Evidence, estimate
+    from ppl_bss.inference import Chains
     from ppl_bss.inference.core.settings import check_count
 
     named, found = _named(models), dict[str, Evidence]()
@@ -128,7 +140,10 @@ def compare(
         if progress:
             progress(name, len(found), len(named))
         try:
-            found[name] = estimate(model, y, covariates, max_plate_nesting=max_plate_nesting, **options)
+            if isinstance(model, Chains):
+                found[name] = Evidence.of(_evidence_by_run(model, y), "SMC2")
+            else:
+                found[name] = estimate(model, y, covariates, max_plate_nesting=max_plate_nesting, **options)
         except SMCFailed as error:
             found[name] = Evidence(-math.inf, math.nan, (), f"failed: {error}")
         except ValueError as error:

@@ -7,6 +7,7 @@ from typing import Any
 from ppl_bss.diagnostics import checks
 from ppl_bss.diagnostics.archives import archive_of
 from ppl_bss.diagnostics.checks import Finding, Status
+from ppl_bss.diagnostics.parameter_sampler import parameter_sampler
 
 _GRAVEST_FIRST: tuple[Status, ...] = ("fail", "warn", "pass", "skipped")
 
@@ -53,11 +54,13 @@ class Diagnosis:
 
 
 def diagnose(run: Any) -> Diagnosis:
-    """Checks a `Posterior`, the result of `separate`, what `to_arviz` returned, or a posterior.nc."""
+    """Checks a `Posterior`, `Chains`, the result of `separate`, ArviZ data, or a posterior.nc."""
     archive = archive_of(run)
     findings = list(checks.separation(archive))
     if "sample_stats" in archive.groups:
         findings += [finding for check in checks.OF_A_POSTERIOR for finding in check(archive)]
+    elif "parameter_sampler" in archive.attrs:
+        findings += parameter_sampler(archive)
     elif "posterior" in archive.groups:
         advice = "Judge them with ArviZ's rhat and ess."
         findings.append(Finding("posterior", "skipped", "These draws are not a particle filter's.", advice))

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 from torch.overrides import TorchFunctionMode
 
-from ppl_bss._config import ConfigError
+from ppl_bss._config import FORMAT_VERSION, ConfigError
 from ppl_bss._errors import suggest
 from ppl_bss.models.processes import State
 from ppl_bss.models.schema import load
@@ -75,14 +75,13 @@ class Tunable(PyroModule):
             raise ConfigError(
                 "only a declared model of sources and a channel, without covariates, can be fitted"
             )
-        self.table = model.spec.model_dump() | {"priors_from_data": False}
-        self.table.pop("from_data", None)
+        self.table = _stated(model)
         self._declared, self._sources = dict(_flattened(self.table)), model.num_sources
         self.keys = list(dict.fromkeys(map(self._resolved, keys)))
-        self._ranges = {key: self._range(key, self._start(key)) for key in self.keys}
+        self._ranges = {key: self._range(key, self.start(key)) for key in self.keys}
         for key in self.keys:
             setattr(
-                self, self.attribute(key), PyroParam(torch.from_numpy(self._start(key)), self._ranges[key])
+                self, self.attribute(key), PyroParam(torch.from_numpy(self.start(key)), self._ranges[key])
             )
         self._now = self._linearised(self._point().detach())
         moved = sum(
@@ -127,7 +126,7 @@ class Tunable(PyroModule):
         )
 
     def _by_key(self, numbers: Tensor) -> dict[str, Tensor]:
-        starts = [self._start(key) for key in self.keys]
+        starts = [self.start(key) for key in self.keys]
         parts = numbers.split([start.size for start in starts])
         return {
             key: part.view(start.shape) for key, part, start in zip(self.keys, parts, starts, strict=True)
@@ -165,11 +164,7 @@ class Tunable(PyroModule):
             return {}
         variance = np.broadcast_to(declared[_SOURCE_VARIANCE], (self._sources,))
         changes = {_SOURCE_VARIANCE: 1.0, "window_var": declared["window_var"] / variance}
-        factors = {"initial_var": variance, "drift_var": variance, "initial_mean": variance**0.5}
-        for name, factor in (factors | {"drift_matrix": variance[:, None] ** 0.5}).items():
-            if not isinstance(declared[_TAPS + name], str | None) and np.any(declared[_TAPS + name]):
-                changes[_TAPS + name] = declared[_TAPS + name] * factor[:, None]
-        return changes
+        return changes | _scaled_taps(declared, variance)
 
     def _resolved(self, key: str) -> str:
         numbers = [name for name, value in self._declared.items() if value == "stationary" or _is_real(value)]
@@ -186,7 +181,8 @@ class Tunable(PyroModule):
             )
         return found[0]
 
-    def _start(self, key: str) -> np.ndarray:
+    def start(self, key: str) -> np.ndarray:
+        """The key's declared value, as a number."""
         if self._declared[key] != "stationary":
             return np.array(self._declared[key], float)
         decay, variance = (
@@ -212,6 +208,32 @@ class Tunable(PyroModule):
         if high < np.inf:
             return constraints.interval(max(low, -1.0), high)
         return constraints.greater_than(low) if low > -np.inf else constraints.real
+
+
+def in_units_of(model: SourceChannelModel, power: float) -> SourceChannelModel:
+    """A model that is meant for a recording of unit power, with every key stated, for one of this `power`."""
+    table = _stated(model)
+    declared = dict(_flattened(table))
+    noise = {"noise.variance.value": np.multiply(declared["noise.variance.value"], power)}
+    return load(table, **noise, **_scaled_taps(declared, np.array(power)))
+
+
+def _stated(model: Any) -> dict[str, Any]:
+    return model.spec.model_dump(exclude={"from_data"}) | {
+        "priors_from_data": False,
+        "version": FORMAT_VERSION,
+    }
+
+
+def _scaled_taps(declared: Mapping[str, Any], power: np.ndarray) -> dict[str, Any]:
+    """The overrides that multiply the filters' power by one number, or by one for each source."""
+    power = power[:, None] if power.ndim else power
+    factors = {"initial_var": power, "drift_var": power, "initial_mean": power**0.5}
+    return {
+        _TAPS + name: np.multiply(declared[_TAPS + name], factor)
+        for name, factor in (factors | {"drift_matrix": power[..., None] ** 0.5}).items()
+        if _is_real(declared[_TAPS + name]) and np.any(declared[_TAPS + name])
+    }
 
 
 def _constants(model: SourceChannelModel) -> list[list[Tensor]]:

@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy import special, stats
 
+from ppl_bss.diagnostics import compare, diagnose, write_posterior
 from ppl_bss.inference import ParticlesDied, sample_parameters
 from ppl_bss.inference.core.mixing import mixing
 from ppl_bss.inference.learning.static_sites import ParameterSpace
@@ -45,7 +46,7 @@ def worst_error(chains, kind):
 def test_default_settings_match_quadrature(kind, method):
     chains = sample_parameters(Bayesian(kind), simulated(kind, STEPS), method=method, seed=0)
     assert chains.sites == ["rho", "sigma"] and chains.draws("rho").shape[0] == 4
-    assert worst_error(chains, kind) < 0.15
+    assert worst_error(chains, kind) < 0.15 and diagnose(chains).status == "pass"
     if method == "smc2":
         assert chains.log_evidence == pytest.approx(exact(kind)[1], abs=0.2)
     else:
@@ -148,6 +149,25 @@ def test_ctrl_c_keeps_the_draws_so_far(method, stage):
     assert chains.interrupted and str(caught[0].message).startswith("Interrupted")
     assert chains.draws("rho").shape == ((4, 100) if method == "pmmh" else (1, 500))
     assert (chains.steps < STEPS) == (method == "smc2")
+
+
+def test_results_go_to_arviz_diagnose_and_compare(tmp_path):
+    y = simulated("counts", STEPS)
+    found = {
+        kind: sample_parameters(Bayesian(kind), y, method="smc2", chains=2, draws=200, seed=0)
+        for kind in ("counts", "volatility")
+    }
+    data = found["counts"].to_arviz(paths=3)
+    assert data.posterior["rho"].shape == (2, 3) and data.posterior["x"].dims == ("chain", "draw", "time")
+    comparison = compare(y, found)
+    assert comparison.best == "counts" and comparison.ranking[0].log_evidence == found["counts"].log_evidence
+    with pytest.raises(ValueError, match="other data"):
+        compare(y + 1, found)
+
+    with pytest.warns(UserWarning, match="variance of|not mixed"):
+        poor = sample_parameters(Bayesian("counts"), y, num_particles=2, draws=20, seed=0)
+    write_posterior(tmp_path / "posterior.nc", poor)
+    assert {each.check for each in diagnose(tmp_path / "posterior.nc").problems} == {"mixing", "particles"}
 
 
 def test_a_model_without_parameters_and_a_discrete_parameter_are_refused():

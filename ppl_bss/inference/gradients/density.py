@@ -56,7 +56,8 @@ class StepDensity:
         names = {site.name for site in self._sampled}
         carry = Carry(replace(trace, sites=[]), before, settings)
         analysis = Analysis(trace, before, carry, names, ())
-        self.before, self.after = before, lay_out(analysis, before, carry)
+        after = lay_out(analysis, before, carry)
+        self.before, self.after = before, before if after == before else after
         self.num_values = sum(len(site.values) for site in self._sampled)
         self._graph, self._columns = Graph(), count()
         self._rows, self._data = self._read(before.zero_row), self._read(plan.num_data)
@@ -71,7 +72,7 @@ class StepDensity:
 
     @classmethod
     def of(cls, plan: Plan, before: ParticleLayout, settings: Settings) -> "StepDensity":
-        key = ("density", before, tuple(before.origins.items()))
+        key = ("density", before)
         if key not in plan.prepared:
             plan.prepared[key] = cls(plan, before, settings)
         return plan.prepared[key]

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils import _pytree as pytree
@@ -98,13 +99,14 @@ class Likelihood:
     """Keeps its plans between calls, and with them what it has learnt of the model.
 
     Attributes:
-        exact: whether the last call integrated out every site. The next then needs no filter.
+        exact: whether the last call integrated out every site, so that it needed no filter; None at first.
         obstacle: why the last call's result has no gradient, if it has none.
     """
 
     def __init__(self, model: Any, guide: Any, settings: Settings) -> None:
         lean = replace(settings, lag=0, moments=(), draws=0, predictions=False, scores_priors=True)
-        self._planner, self.exact = Planner(model, guide, lean, differentiable=True), False
+        self._planner = Planner(model, guide, lean, differentiable=True)
+        self.exact: bool | None = None
         self.obstacle: str | None = None
 
     def __call__(self, series: Sequence[Any], init_args: Sequence[Any], seed: int | None) -> Tensor:
@@ -124,7 +126,7 @@ class Likelihood:
             if not steps.steps:
                 raise ValueError("There are no observations: y is empty.")
             calls = _attached(start, pytree.tree_leaves(tuple(init_args))), _attached(steps, series)
-            outcome, death = self._without_filter(*calls) if self.exact else None, None
+            outcome, death = self._without_filter(*calls) if self.exact is not False else None, None
             while outcome is None:
                 seed = global_seed() if seed is None else seed
                 run = _Run(self._planner.settings)
@@ -148,8 +150,16 @@ class Likelihood:
             run.add(call, arguments)
             if run.obstacle or sampled_sites(call.plan) or drawn_late(call.plan):
                 return None
-            pass_over(filtering, call, arguments)
+            if self.exact or call.plan.steady:
+                pass_over(filtering, call, arguments)
+                continue
+            try:  # the model is traced on these particles, so at first they must be real
+                with torch.no_grad():
+                    filtering.run_stretch(call, arguments, Thinning())
+            except SMCFailed:
+                return None
         value = float(_on_one_path(run).paths().values.sum())
+        self.exact = True
         return (run, value) if math.isfinite(value) else None
 
     def _filtered(
@@ -157,7 +167,7 @@ class Likelihood:
     ) -> tuple[_Run, float] | None:
         """None if the model's plans showed that the run needs other settings, which are then made."""
         settings, filtering = run.settings, Filtering(self._planner, seed)
-        guide, total, self.exact = self._planner.derived_guide, torch.zeros(settings.filters).double(), False
+        guide, total = self._planner.derived_guide, torch.zeros(settings.filters, device=_CPU).double()
         depth = max([guide.depth if guide else 0, *(move.size for move in settings.moves)])
         for call, arguments in filtering.calls(start, steps):
             plan, stepping = call.plan, call.plan.trace.phase == "step"

@@ -43,7 +43,8 @@ class _Pass:
     inputs: Inputs
     start: Array
     settings: Settings
-    rows: StepTable | None = None
+    # The rows at each step, and what else both programs read.
+    tables: list[StepTable] | None = None
 
     def __post_init__(self) -> None:
         self.paths, self.steps = len(self.branches.weights), range(len(self.branches.steps))
@@ -54,16 +55,22 @@ class _Pass:
     def forward(self) -> tuple[Array, Array]:
         """The rows after the last step, and each path's log density over all steps."""
         before, after = self.density.before.zero_row, self.density.after.zero_row
-        self.rows = StepTable(before, self.lanes, len(self.steps), 1)
-        self.rows.at(-1)[:] = self._padded(self.start)
-        rows = self.rows if before == after else StepTable(after, self.lanes)
+        rows = StepTable(before, self.lanes, len(self.steps), 1)
+        self._fill(rows.at(-1), self.start)
+        arguments = self.inputs.arguments[self.span].swapaxes(1, 2)
+        arguments = arguments[..., self.members] if self.settings.batch else arguments
+        self.tables = [
+            rows,
+            *map(self._table, (arguments, self.inputs.outside[:, None], self.branches.values)),
+        ]
+        rows = rows if before == after else StepTable(after, self.lanes)
         log_density = StepTable(1, self.lanes, len(self.steps))
         self._run(self.density.forward, [], [rows, log_density], self.steps)
         return rows.at(self.steps[-1])[:, : self.paths].copy(), log_density.values[:, 0, : self.paths].sum(0)
 
     def backward(self, adjoints: Array, outside: Array, arguments: Array | None) -> Array:
         """Adds to the adjoints of the stretch's inputs. Takes those of the last rows back to the first."""
-        if self.rows is None:
+        if self.tables is None:
             self.forward()
         size, later = self.inputs.arguments.shape[-1], self._table(adjoints)
         earlier = later if len(adjoints) == len(self.start) else StepTable(len(self.start), self.lanes)
@@ -80,21 +87,22 @@ class _Pass:
         return earlier.values[0, :, : self.paths]
 
     def _run(self, program: Program, reads: list[StepTable], writes: list[StepTable], steps: range) -> None:
-        assert self.rows
-        arguments = self.inputs.arguments[self.span, self.members].swapaxes(1, 2)
-        given = map(self._table, (arguments, self.inputs.outside[:, None], self.branches.values))
-        places: list[Place] = [(self.rows, -1), *((table, 0) for table in (*given, *reads))]
+        assert self.tables
+        rows, *given = self.tables
+        places: list[Place] = [(rows, -1), *((table, 0) for table in (*given, *reads))]
         loop_of(
             program, places, [], [(table, 0) for table in writes], steps, self.lanes, self.settings.backend
         )()
 
-    def _padded(self, values: Array) -> Array:
-        return values.take(range(self.lanes), -1, mode="clip")
+    def _fill(self, target: Array, values: Array) -> None:
+        """`values` has a last axis for the paths, or one number for all. Spare lanes repeat the last path."""
+        whole = values.shape[-1] - 1
+        target[..., :whole], target[..., whole:] = values[..., :whole], values[..., whole:]
 
     def _table(self, values: Array) -> StepTable:
         """Of (rows, paths) or (steps, rows, paths)."""
         table = StepTable(values.shape[-2], self.lanes, len(values) if values.ndim == 3 else None)
-        table.values[:] = self._padded(values)
+        self._fill(table.values, values)
         return table
 
 
@@ -110,8 +118,8 @@ class PathLikelihood:
                 own = _Pass(density, branches, inputs, rows[:, branches.parents], settings)
                 (rows, log_densities), layout = own.forward(), density.after
                 np.add.at(self.values, branches.filters, branches.weights * log_densities)
-                kept += len(own.steps) * own.start.size
-                own.rows = own.rows if kept < _KEPT_NUMBERS else None
+                kept += sum(table.memory.size for table in own.tables or ())
+                own.tables = own.tables if kept < _KEPT_NUMBERS else None
                 self._passes.append(own)
 
     def gradient(self, with_arguments: Sequence[bool]) -> list[tuple[Array | None, Array]]:
@@ -127,9 +135,9 @@ class PathLikelihood:
         for own in reversed(self._passes):
             merged = np.zeros((own.paths, len(adjoints)))
             np.add.at(merged, parents, adjoints.T)
-            (arguments, outside), kept = found[own.branches.stretch], own.rows
+            (arguments, outside), kept = found[own.branches.stretch], own.tables
             adjoints, parents = own.backward(merged.T, outside, arguments), own.branches.parents
-            own.rows = kept
+            own.tables = kept
         return found
 
 

@@ -168,10 +168,15 @@ class Chains:
         archive.groups = {"posterior": axes.group(posterior), "observed_data": axes.group(observed)}
         archive.attrs |= {"seed": str(self.seed), "steps": self.steps}
         sampler = {
-            name: getattr(self, name) for name in ("method", "num_particles", "acceptance", "problems")
+            name: getattr(self, name)
+            for name in ("method", "num_particles", "acceptance", "likelihood_variance")
         }
         sampler |= {
             name: {site: getattr(self, name)(site) for site in self.sites} for name in ("ess", "r_hat")
+        }
+        sampler |= {
+            "complete": self.steps == self._bank.steps,
+            "limits": [_R_HAT_LIMIT, _FEWEST_EFFECTIVE, _NOISY],
         }
         archive.note(model=describe(model), parameter_sampler=sampler | {"log_evidence": self._evidence})
         return archive
