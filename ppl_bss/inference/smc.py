@@ -362,7 +362,7 @@ class SMC:
         posterior = self._moving().advance(
             Arguments.of_series([y, *covariates], self._settings.batch), thinning, progress
         )
-        posterior.observations = as_tensor(y)
+        posterior.observations = as_tensor(y).detach()
         return posterior
 
 

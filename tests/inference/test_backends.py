@@ -11,10 +11,12 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from ppl_bss import models
-from ppl_bss.inference import SMC, KalmanGuide, Posterior
-from ppl_bss.inference.backends.fused import cache, codegen
+from ppl_bss.inference import SMC, KalmanGuide, KalmanMove, MixtureGuide, Posterior, refine
+from ppl_bss.inference.backends.fused import cache, codegen, normals
+from ppl_bss.inference.backends import counts, native
 from ppl_bss.inference.core.settings import SCHEMES
 from tests.inference.reference import BACKENDS, LinearModel, Program, SplitModel, System, assert_close
 
@@ -145,12 +147,23 @@ def test_a_seed_fixes_the_run_and_chains_are_independent_of_their_number():
     assert evidence() != evidence()
 
 
-def test_threads_do_not_change_the_result(monkeypatch):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"num_particles": 1001, "chains": 13},
+        {"num_particles": 3001, "chains": 5},
+        {"num_particles": 5003, "predictions": True},
+        {"num_particles": 3100, "guide": MixtureGuide(sites="u", weights="separate"), "moves": KalmanMove()},
+    ],
+)
+def test_threads_do_not_change_the_result(options, monkeypatch):
+    monkeypatch.setattr("ppl_bss.inference.runtime.runner._OPERATIONS_WORTH_A_THREAD", 1)
     runs = []
     for threads in (1, 3):
         monkeypatch.setattr("ppl_bss.inference.runtime.runner._threads", lambda threads=threads: threads)
-        runs.append(SMC(SplitModel(), num_particles=3001, sample=["u"], chains=5, seed=0, draws=4).run(YS))
-    assert_same(*runs, tolerance=1e-12)
+        runs.append(SMC(SplitModel(), sample=["u"], seed=0, draws=4, **options).run(YS))
+    assert_same(*runs, tolerance=0)
+    assert_same(runs[0], SMC(SplitModel(), sample=["u"], seed=0, draws=4, backend="torch", **options).run(YS))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -267,3 +280,67 @@ def test_looped_and_straight_line_code_agree(empty_cache, monkeypatch):
     monkeypatch.setattr(codegen, "_STRAIGHT_LINE_SIZE", 0)
     for seed in range(3):
         check_exact(System.random(seed, states=2 + 2 * seed))
+
+
+def test_native_normal_draws_are_numpys():
+    ours, theirs, draws = np.random.default_rng(5), np.random.default_rng(5), np.empty((3, 200_000))
+    assert normals.agrees_with_numpy()
+    normals.standard_normal(ours, draws)
+    np.testing.assert_array_equal(draws, theirs.standard_normal(draws.shape))
+    assert ours.random() == theirs.random()
+
+
+@pytest.mark.parametrize("fault", ["check_jit_execution", "create_mcjit_compiler"])
+def test_auto_falls_back_when_native_code_cannot_be_loaded(fault, monkeypatch):
+    def refuse(*_):
+        raise OSError("not permitted")
+
+    def make(backend):
+        return SMC(SplitModel(), sample=["u"], seed=0, backend=backend)
+
+    monkeypatch.setattr(cache, "_loaded", {})
+    monkeypatch.setattr(cache.llvm, fault, refuse)
+    monkeypatch.setattr(native, "_failures", [])
+    with pytest.warns(UserWarning, match="PyTorch back end.*not permitted"):
+        assert_same((smc := make("auto")).run(YS), make("torch").run(YS))
+    assert "torch, because native code" in smc.explain()
+    with pytest.raises(ValueError, match=r"backend='fused'.*not permitted"):
+        make("fused").run(YS)
+    native._failures.clear()
+    with pytest.warns(UserWarning, match="PyTorch back end"):
+        assert refine(SplitModel(), YS[:3], sweeps=2).mean("u").isfinite().all()
+
+
+class Precisions(TorchDispatchMode):
+    """Notes the operators that make a float64 tensor on the meta device."""
+
+    def __init__(self):
+        super().__init__()
+        self.doubles = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64:
+            self.doubles.append(operator)
+        return result
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_single_precision_run_makes_no_double_on_its_device(scheme):
+    def step(state, y):
+        state["n"] = pyro.sample("n", dist.Poisson(state["n"] + 1))
+        pyro.sample("y", dist.Normal(state["n"], 3.0), obs=y)
+
+    model = Program(lambda state: state.update(n=pyro.sample("n0", dist.Gamma(2.0, 1.0))), step)
+    with Precisions() as seen:
+        smc = SMC(model, None, 5, lag=1, device="meta", dtype=torch.float32, resampling=scheme)
+        assert smc.run(np.ones(2)).log_evidence_by_chain.is_meta
+    assert not seen.doubles
+
+
+def test_counts_are_drawn_alike_in_both_precisions():
+    uniform = torch.rand(3000, generator=torch.Generator().manual_seed(0)).double()
+    sizes = 10 ** torch.linspace(-2, 4, 3000).double()
+    for draw, parameters in ((counts.poisson_draw, [sizes]), (counts.binomial_draw, [sizes.ceil(), 0 * sizes + 0.25])):
+        single = draw(uniform.float(), *(each.float() for each in parameters))
+        assert (single == draw(uniform, *(each.float().double() for each in parameters))).double().mean() > 0.99

@@ -316,3 +316,39 @@ def test_parameters_are_inputs_of_one_plan(traces):
         raw.data += 0.1
     assert plans[0] is plans[1]
     assert len(traces) == 2
+
+
+def test_single_steps_skip_the_model_only_while_it_is_sealed_and_unchanged(monkeypatch):
+    weight, shared, held = torch.nn.Parameter(torch.ones(()).double()), np.ones(1), SimpleNamespace(scale=1.0)
+    alias, calls, record = torch.from_numpy(shared), [], planner.record
+    monkeypatch.setattr(planner, "record", lambda *args: calls.append(1) or record(*args))
+    pyro.param("scale", torch.ones(()).double())
+    changes = {
+        20: lambda: weight.data.mul_(2),
+        26: lambda: shared.fill(2),
+        32: lambda: pyro.param("scale").data.mul_(2),
+        36: lambda: setattr(held, "scale", 2.0),
+    }
+    scales = 2.0 ** np.searchsorted(list(changes), np.arange(40), "right")
+    model = Program(start, lambda state, y: walk(state, y, weight * alias[0] * pyro.param("scale") * held.scale))
+    smc, total = SMC(model, num_particles=1), 0.0
+    smc.init()
+    for step, y in enumerate(YS):
+        changes.get(step, int)()
+        total += smc.step(y).log_evidence
+        if step == 19:
+            assert len(calls) == 17
+    assert_close(total, kalman_evidence(YS, scales))
+
+
+def test_a_change_that_only_a_call_can_show_is_followed_late_in_a_stream(monkeypatch):
+    scales = np.where(np.arange(40) < 30, 1.0, 2.0)
+    for read, write in routes(monkeypatch).values():
+        smc, total = SMC(Program(start, lambda state, y, read=read: walk(state, y, read())), None, 1), 0.0
+        write(1.0)
+        smc.init()
+        for step, y in enumerate(YS):
+            if step == 30:
+                write(2.0)
+            total += smc.step(y).log_evidence
+        assert_close(total, kalman_evidence(YS, scales))

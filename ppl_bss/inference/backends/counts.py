@@ -6,7 +6,7 @@ families, and the search takes about as many turns as the law's standard deviati
 in the same order, so both back ends draw the same counts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -15,11 +15,14 @@ NEGLIGIBLE = 1e-18
 """The search ends at the mode if rounding has left the uniform unlocated when the terms are this small."""
 
 _TURNS_AT_ONCE = 16
+# Seven standard deviations of the widest law that is searched, in blocks that bound the memory.
+_FIXED_TURNS, _FIXED_BLOCK = 704, 64
 
 
 def poisson_draw(uniform: Tensor, rate: Tensor) -> Tensor:
     """`rate` is positive. NaN gives NaN."""
-    rate = rate.double()
+    if not _may_wait(rate):
+        return _search_everywhere(uniform, rate.floor(), rate, torch.ones_like(rate), 0.0)
     mode = rate.floor()
     log_peak = mode * rate.log() - rate - (mode + 1).lgamma()
     return _search(uniform, mode, log_peak, rate, torch.ones_like(rate), 0.0)
@@ -27,8 +30,10 @@ def poisson_draw(uniform: Tensor, rate: Tensor) -> Tensor:
 
 def binomial_draw(uniform: Tensor, count: Tensor, chance: Tensor) -> Tensor:
     """`count` is whole, and `chance` is positive and at most one half. NaN gives NaN."""
-    top, chance = count.double() + 1, chance.double()
+    top = count + 1
     mode = (top * chance).floor()
+    if not _may_wait(chance):
+        return _search_everywhere(uniform, mode, chance / (1 - chance), top, 1.0)
     log_ways = top.lgamma() - (mode + 1).lgamma() - (top - mode).lgamma()
     log_peak = log_ways + mode * chance.log() + (top - 1 - mode) * (-chance).log1p()
     return _search(uniform, mode, log_peak, chance / (1 - chance), top, 1.0)
@@ -61,3 +66,31 @@ def _search(
         )
         lanes, turns = lanes[going], turns + _TURNS_AT_ONCE
     return drawn.view(uniform.shape).to(uniform.dtype)
+
+
+def _may_wait(values: Tensor) -> bool:
+    return values.is_cpu and values.dtype == torch.float64
+
+
+def _search_everywhere(uniform: Tensor, mode: Tensor, odds: Tensor, top: Tensor, slope: float) -> Tensor:
+    """The same search with no early end, so that nothing is read from the device.
+
+    The terms are scaled by their sum, since the mode's own probability needs float64.
+    """
+    centre, odds, top = mode[..., None], odds[..., None], top[..., None]
+
+    def blocks() -> Iterator[Tensor]:
+        above = below = torch.ones_like(centre)
+        for first in range(1, _FIXED_TURNS, _FIXED_BLOCK):
+            turns = torch.arange(first, first + _FIXED_BLOCK, device=mode.device, dtype=mode.dtype)
+            higher, lower = centre + turns, centre - turns + 1
+            above = above[..., -1:] * (odds * (top - slope * higher) / higher).clamp(min=0).cumprod(-1)
+            below = below[..., -1:] * (lower / (odds * (top - slope * lower))).clamp(min=0).cumprod(-1)
+            yield torch.stack([above, below], -1).flatten(-2).cumsum(-1)
+
+    rest = uniform * (1 + sum(block[..., -1] for block in blocks())) - 1
+    passed = (rest >= 0).to(mode.dtype)
+    for block in blocks():
+        passed, rest = passed + (block <= rest[..., None]).sum(-1), rest - block[..., -1]
+    distance = ((passed + 1) / 2).floor() * (rest < 0)
+    return mode + torch.where(passed % 2 == 1, distance, -distance)

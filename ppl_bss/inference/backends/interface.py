@@ -1,16 +1,21 @@
 """What goes into a back end and what comes out. A back end is a pure function of these."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ppl_bss.inference.core.layout import Particles
 from ppl_bss.inference.core.readout import Readout
 from ppl_bss.inference.core.settings import Settings
-from ppl_bss.inference.planning.plan import Plan
+
+CHUNK = 512
+"""The fused back end cuts a large filter into chunks of this many particles, which threads can share."""
+
+
+def is_large(num_particles: int) -> bool:
+    return num_particles >= 4 * CHUNK
 
 
 class Inputs(NamedTuple):
@@ -38,25 +43,33 @@ class Record(NamedTuple):
     lineage: Tensor
 
 
+_WHOLE = [name in ("survivors", "picks") for name in Record._fields]
+
+
 def empty_record(readout: Readout, settings: Settings, inputs: Inputs) -> Record:
     like, (steps, filters, _) = inputs.data, inputs.data.shape
-    picks = (len(inputs.pick_offsets), filters, settings.picks)
+    picks, rows = (inputs.pick_offsets.shape[0], filters, settings.picks), len(readout.mean_rows)
     lineage = len(inputs.lineage_rows) + bool(len(inputs.lineage_rows))
-    return Record(
-        log_evidence=like.new_zeros(steps, filters),
-        ess=like.new_zeros(steps, filters),
-        survivors=like.new_zeros(steps, filters, dtype=torch.int64),
-        mean=like.new_empty(steps, filters, len(readout.mean_rows)),
-        variance=like.new_empty(steps, filters, len(readout.mean_rows)),
-        snapshots=like.new_empty(*picks, len(readout.snapshot_rows)),
-        picks=like.new_empty(picks, dtype=torch.int64),
-        extent=like.new_zeros(steps, filters),
-        acceptance=like.new_full((steps, filters, len(settings.moves)), torch.nan),
-        lineage=like.new_empty(steps, filters, lineage, settings.num_particles),
-    )
-
-
-class Backend(Protocol):
-    def __call__(
-        self, plan: Plan, readout: Readout, settings: Settings, particles: Particles, inputs: Inputs
-    ) -> tuple[Particles, Record]: ...
+    shapes = [
+        *[(steps, filters)] * 3,
+        *[(steps, filters, rows)] * 2,
+        (*picks, len(readout.snapshot_rows)),
+        picks,
+        (steps, filters),
+        (steps, filters, len(settings.moves)),
+        (steps, filters, lineage, settings.num_particles),
+    ]
+    if like.is_cpu and like.dtype == torch.float64:  # NumPy makes small arrays three times as fast
+        fields = [
+            torch.from_numpy(np.zeros(shape, np.int64 if whole else float))
+            for shape, whole in zip(shapes, _WHOLE, strict=True)
+        ]
+    else:
+        fields = [
+            like.new_zeros(shape, dtype=torch.int64 if whole else None)
+            for shape, whole in zip(shapes, _WHOLE, strict=True)
+        ]
+    record = Record._make(fields)
+    if settings.moves:
+        record.acceptance.fill_(torch.nan)
+    return record

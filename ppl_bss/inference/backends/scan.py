@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ppl_bss.inference.backends import native
 from ppl_bss.inference.backends.table import Place, StepTable
 from ppl_bss.inference.backends.torch_program import TorchProgram
 from ppl_bss.inference.graph import ZERO, Graph, Node
@@ -80,10 +81,13 @@ def loop_of(
             f"backend='fused' is not possible, because only PyTorch can run {', '.join(program.calls)}. "
             "Use backend='auto'."
         )
-    if backend != "torch" and not program.calls:
-        from ppl_bss.inference.backends.fused.scan_driver import NativeLoop  # importing LLVM takes a moment
-
-        return NativeLoop(program, reads, noises, writes, steps, lanes)
+    if backend == "fused" or (backend == "auto" and not program.calls and not native.obstacle()):
+        try:
+            with native.attempt():  # importing LLVM takes a moment
+                from ppl_bss.inference.backends.fused.scan_driver import NativeLoop
+            return NativeLoop(program, reads, noises, writes, steps, lanes)
+        except native.NativeUnavailable as error:
+            native.give_up(error, backend)
     nothing = torch.empty(0, 1, lanes, dtype=torch.float64, device="cpu")
     width = sum(table.width for table, _ in reads)
     evaluate = TorchProgram(program, 0, width, lanes, nothing).bind()

@@ -1,9 +1,9 @@
 """The arguments of some steps, split into numbers, which a plan reads, and the rest, which it is made for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 _NUMBERS = object()
+_LEAVES = {Tensor, np.ndarray, np.float64, float, int, type(None)}
 
 
 def _with_gaps_as_nan(value: Any) -> np.ndarray:
@@ -29,6 +30,8 @@ def _with_gaps_as_nan(value: Any) -> np.ndarray:
 
 def as_tensor(value: Any) -> Tensor:
     """Numbers in any form as a tensor, with NaN for the missing ones."""
+    if type(value) is Tensor:
+        return value.detach() if value.requires_grad else value
     if isinstance(value, torch.masked.MaskedTensor):
         return torch.where(value.get_mask(), value.get_data().detach(), torch.nan)
     if isinstance(value, Tensor):
@@ -45,7 +48,10 @@ def as_tensor(value: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class Arguments:
-    """Each of `tensors` is (steps, batch, *shape); `leaves` has a marker in its place."""
+    """Each of `tensors` is (steps, batch, *shape); `leaves` has a marker in its place.
+
+    With no `structure`, the leaves are the positional arguments.
+    """
 
     structure: Any
     leaves: tuple[Any, ...]
@@ -54,9 +60,12 @@ class Arguments:
 
     @classmethod
     def of_call(cls, args: Sequence[Any], kwargs: dict[str, Any], batch: int | None) -> "Arguments":
-        leaves, structure = pytree.tree_flatten((tuple(args), kwargs))
+        flat = not kwargs and all(type(arg) in _LEAVES for arg in args)
+        leaves, structure = (args, None) if flat else pytree.tree_flatten((tuple(args), kwargs))
         numeric = [isinstance(leaf, Tensor | np.ndarray | np.floating | float) for leaf in leaves]
-        tensors = [as_tensor(leaf)[None] for leaf, chosen in zip(leaves, numeric, strict=True) if chosen]
+        tensors = [
+            as_tensor(leaf).unsqueeze(0) for leaf, chosen in zip(leaves, numeric, strict=True) if chosen
+        ]
         marked = tuple(_NUMBERS if chosen else leaf for leaf, chosen in zip(leaves, numeric, strict=True))
         return cls(structure, marked, _batched(tensors, batch), 1)
 
@@ -68,8 +77,13 @@ class Arguments:
             raise ValueError(
                 f"Observations and covariates need the same first dimension, time; got {shapes}."
             )
-        structure = pytree.tree_structure((tuple(tensors), {}))
-        return cls(structure, (_NUMBERS,) * len(tensors), _batched(tensors, batch), len(tensors[0]))
+        return cls(None, (_NUMBERS,) * len(tensors), _batched(tensors, batch), len(tensors[0]))
+
+    def signature(self) -> Hashable | None:
+        """Equal for calls that differ only in their numbers; None if an argument may change unseen."""
+        if not all(leaf is _NUMBERS or type(leaf) in (int, str, bool, type(None)) for leaf in self.leaves):
+            return None
+        return self.structure, self.leaves, *((tensor.shape, tensor.dtype) for tensor in self.tensors)
 
     @property
     def size(self) -> int:
@@ -77,7 +91,9 @@ class Arguments:
         return sum(math.prod(tensor.shape[2:]) * (1 + tensor.is_complex()) for tensor in self.tensors)
 
     def between(self, start: int, stop: int) -> "Arguments":
-        return replace(self, tensors=tuple(tensor[start:stop] for tensor in self.tensors), steps=stop - start)
+        return Arguments(
+            self.structure, self.leaves, tuple(each[start:stop] for each in self.tensors), stop - start
+        )
 
     def first_step(self, member: int, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
         """Copies of the tensors that one member of the batch is given in the first step."""
@@ -92,24 +108,31 @@ class Arguments:
     def assemble(self, tensors: Sequence[Tensor]) -> tuple[Any, Any]:
         remaining = iter(tensors)
         leaves = [next(remaining) if leaf is _NUMBERS else leaf for leaf in self.leaves]
-        return pytree.tree_unflatten(leaves, self.structure)
+        return (leaves, {}) if self.structure is None else pytree.tree_unflatten(leaves, self.structure)
 
     def numbers(self, batch: int, device: torch.device, dtype: torch.dtype, outside: Any = ()) -> Tensor:
         """All tensors and then the `outside` numbers, (steps, batch, numbers): a trace's `data` leaves."""
-        columns = [torch.empty(self.steps, batch, 0, device=device, dtype=dtype)]
+        columns = []
         for tensor in self.tensors:
             tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-            columns.append(tensor.reshape(self.steps, batch, math.prod(tensor.shape[2:])).to(device, dtype))
+            tensor = tensor.unsqueeze(2) if tensor.ndim == 2 else tensor.flatten(2)
+            columns.append(
+                tensor.to(dtype=dtype)
+                if device.type == "cpu" and tensor.is_cpu
+                else tensor.to(dtype).to(device)
+            )
         if len(outside):
             columns.append(
                 torch.tensor(outside, dtype=dtype, device="cpu").to(device).expand(self.steps, batch, -1)
             )
-        return torch.cat(columns, -1)
+        if len(columns) == 1:
+            return columns[0].contiguous()
+        return torch.cat([torch.empty(self.steps, batch, 0, device=device, dtype=dtype), *columns], -1)
 
 
 def _batched(tensors: list[Tensor], batch: int | None) -> tuple[Tensor, ...]:
     if batch is None:
-        return tuple(tensor[:, None] for tensor in tensors)
+        return tuple(tensor.unsqueeze(1) for tensor in tensors)
     for tensor in tensors:
         if tensor.ndim > 1 and tensor.shape[1] != batch:
             shape = tuple(tensor.shape[1:])

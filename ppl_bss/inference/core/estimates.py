@@ -3,9 +3,9 @@
 import math
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -50,6 +50,14 @@ class Forecast(NamedTuple):
     pit: Tensor | None
 
 
+class _Tables(NamedTuple):
+    moments: dict[tuple[str, str], list[Moments]]
+    snapshots: dict[str, list[Snapshots]]
+    statistics: list[Statistics]
+    acceptance: list[Tensor]
+    labels: dict[str, tuple[str, list[int]]]
+
+
 @dataclass(eq=False, repr=False)
 class Estimates:
     """All of a `Posterior` but its conversion to ArviZ, which reads this."""
@@ -58,12 +66,46 @@ class Estimates:
     seed: int
     observations: Tensor | None = None
     origin: Origin = field(default_factory=Origin)
-    _moments: dict[tuple[str, str], list[Moments]] = field(default_factory=lambda: defaultdict(list))
-    _snapshots: dict[str, list[Snapshots]] = field(default_factory=lambda: defaultdict(list))
-    _statistics: list[Statistics] = field(default_factory=list)
-    _acceptance: list[Tensor] = field(default_factory=list)
-    _labels: dict[str, tuple[str, list[int]]] = field(default_factory=dict)
     _initial_log_evidence: Tensor | float = 0.0
+    _tables: _Tables | None = None
+    _deferred: list[Callable[[Any], None]] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.settle()
+        return vars(self)
+
+    def defer(self, filing: Callable[[Any], None]) -> None:
+        """`filing` is given this object when it is first read, which a single step's may never be."""
+        self._deferred.append(filing)
+
+    def settle(self) -> _Tables:
+        if self._tables is None:
+            self._tables = _Tables(defaultdict(list), defaultdict(list), [], [], {})
+        if self._deferred:
+            waiting, self._deferred = self._deferred, []
+            for filing in waiting:
+                filing(self)
+        return self._tables
+
+    @property
+    def _moments(self) -> dict[tuple[str, str], list[Moments]]:
+        return self.settle().moments
+
+    @property
+    def _snapshots(self) -> dict[str, list[Snapshots]]:
+        return self.settle().snapshots
+
+    @property
+    def _statistics(self) -> list[Statistics]:
+        return self.settle().statistics
+
+    @property
+    def _acceptance(self) -> list[Tensor]:
+        return self.settle().acceptance
+
+    @property
+    def _labels(self) -> dict[str, tuple[str, list[int]]]:
+        return self.settle().labels
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(sites={self.sites}, steps={self.ess.shape[1]})"
@@ -81,8 +123,8 @@ class Estimates:
                 whole._snapshots[name] += snapshots
             for label, (name, steps) in piece._labels.items():
                 whole._labels.setdefault(label, (name, []))[1].extend(steps)
-            whole._statistics += piece._statistics
-            whole._acceptance += piece._acceptance
+            whole._statistics.extend(piece._statistics)
+            whole._acceptance.extend(piece._acceptance)
             whole._initial_log_evidence = whole._initial_log_evidence + piece._initial_log_evidence
         observed = [piece.observations for piece in pieces if piece.observations is not None]
         whole.observations = torch.cat(observed) if observed else None
@@ -145,7 +187,7 @@ class Estimates:
     @property
     def log_evidence_by_chain(self) -> Tensor:
         """(chains,) or (chains, batch)."""
-        total = self._statistic("log_evidence").double().sum(0) + self._initial_log_evidence
+        total = in_double(self._statistic("log_evidence")).sum(0) + self._initial_log_evidence
         return self._arranged(total[None])[:, 0]
 
     @property
@@ -258,12 +300,21 @@ class Estimates:
     def _statistic(self, name: str) -> Tensor:
         parts: Sequence[Tensor] = [getattr(part, name) for part in self._statistics]
         settings = self.settings
-        return torch.cat(list(parts)) if parts else torch.zeros(0, settings.filters, device=settings.device)
+        return (
+            torch.cat(list(parts))
+            if parts
+            else torch.zeros(0, settings.filters, device=settings.device, dtype=settings.dtype)
+        )
 
     def _arranged(self, values: Tensor) -> Tensor:
         """From (steps, filters, ...) to (chains, steps, ...), with any batch after the steps."""
         values = values.unflatten(1, (self.settings.members, self.settings.chains)).movedim(2, 0)
         return values if self.settings.batch else values[:, :, 0]
+
+
+def in_double(values: Tensor) -> Tensor:
+    """For long sums. It moves float32 values to the CPU, since their device may have no float64."""
+    return values if values.dtype == torch.float64 or values.is_meta else values.cpu().double()
 
 
 def _square_roots(covariances: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -4,6 +4,7 @@ Each filter has its own stream for each purpose, consumed step by step. So a res
 the series is cut into blocks nor on the back end or the number of threads.
 """
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -54,25 +55,56 @@ class Streams:
             self._generators[index, purpose] = np.random.Generator(np.random.PCG64(seed))
         return self._generators[index, purpose]
 
-    def draw(self, purpose: str, filters: range, shape: tuple[int, ...], gamma_shapes: Any = None) -> Tensor:
-        """Float64 draws, (filters, *shape), whose first own axis is time. All but two kinds are uniform."""
-        if self.device.type == "cuda" and purpose in ("normal", "uniform"):
-            return self._draw_on_gpu(purpose, filters, shape)
-        draws = np.empty((len(filters), *shape))
-        for index, out in zip(filters, draws, strict=True):
-            if not out.size:
-                break
+    def fill(
+        self, purpose: str, filters: range, draws: np.ndarray, gamma_shapes: Any = None, normal: Any = None
+    ) -> None:
+        """Fills (filters, steps, ...) on the CPU. All purposes but `normal` and `gamma` are uniform.
+
+        `normal(generator, out)` may stand in for the generator's own method.
+        """
+        for index, out in zip(filters, draws, strict=True) if draws.size else ():
             generator = self.generator(index, purpose)
-            if purpose == "normal":
+            if purpose == "normal" and normal:
+                normal(generator, out)
+            elif purpose == "normal":
                 generator.standard_normal(out=out)
             elif purpose == "gamma":
                 generator.standard_gamma(gamma_shapes, out=out)
             else:
                 generator.random(out=out)
-        return torch.from_numpy(draws).to(self.device)
 
-    def _draw_on_gpu(self, purpose: str, filters: range, shape: tuple[int, ...]) -> Tensor:
-        draws = torch.empty(shape[0], len(filters), *shape[1:], dtype=torch.float64, device=self.device)
+    def draw(
+        self,
+        purpose: str,
+        filters: range,
+        shape: tuple[int, ...],
+        dtype: torch.dtype = torch.float64,
+        gamma_shapes: Any = None,
+    ) -> Tensor:
+        """Draws on the device, (filters, *shape), whose first own axis is time."""
+        if self.device.type == "cuda" and purpose in ("normal", "uniform"):
+            return self._draw_on_gpu(purpose, filters, shape, dtype)
+        numbers = np.empty((len(filters), *shape))
+        self.fill(purpose, filters, numbers, gamma_shapes)
+        return self._sent(numbers, purpose, dtype)
+
+    def by_step(self, purpose: str, filters: range, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Uniform draws on the device, (steps, filters, *rest of the shape)."""
+        numbers = np.empty((len(filters), *shape))
+        self.fill(purpose, filters, numbers)
+        return self._sent(np.ascontiguousarray(numbers.swapaxes(0, 1)), purpose, dtype)
+
+    def _sent(self, numbers: np.ndarray, purpose: str, dtype: torch.dtype) -> Tensor:
+        draws = torch.from_numpy(numbers)
+        if dtype != torch.float64:  # rounding must not take a uniform number to 1
+            largest = math.inf if purpose in ("normal", "gamma") else 1 - torch.finfo(dtype).eps / 2
+            draws = draws.to(dtype).clamp(max=largest)
+        return draws if self.device.type == "cpu" else draws.to(self.device)
+
+    def _draw_on_gpu(
+        self, purpose: str, filters: range, shape: tuple[int, ...], dtype: torch.dtype
+    ) -> Tensor:
+        draws = torch.empty(shape[0], len(filters), *shape[1:], dtype=dtype, device=self.device)
         generator = torch.Generator(self.device)
         for step in draws:
             generator.manual_seed(int(self.generator(filters.start, purpose).integers(2**63)))

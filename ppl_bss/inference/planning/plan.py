@@ -49,6 +49,10 @@ class Plan:
         return self.trace.phase == "step" and self.before == self.after
 
     @cached_property
+    def largest_program(self) -> int:
+        return max(program.size for program in (self.program, *self.moves))
+
+    @cached_property
     def noise_edges(self) -> list[int]:
         """Where the noise rows of `program` and of each move begin, and where the last end."""
         return list(accumulate((program.num_noises for program in (self.program, *self.moves)), initial=0))

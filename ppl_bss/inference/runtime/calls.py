@@ -1,16 +1,16 @@
 """Gets a plan for each step of a run, and decides when steps can go by without a call of the model.
 
 1. If successive calls give the same tape, and change nothing but a counter that names sites, the steps that
-   follow are taken without calls.
+   follow are taken without calls: a stretch of a series, or all while a sealed model is unchanged.
 2. Any other model is called at each step. The numbers that change become inputs, so one plan still serves,
    and it is still Rao-Blackwellised.
 3. One that branches on sampled values or mixes particles is `Untraceable`: see `eager_calls`.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ppl_bss.inference.core.arguments import Arguments
-from ppl_bss.inference.core.layout import Particles
+from ppl_bss.inference.core.layout import ParticleLayout, Particles
 from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.runtime.planner import Family, Planner, Traced
 from ppl_bss.inference.tracing.counters import (
@@ -28,6 +28,7 @@ from ppl_bss.inference.tracing.counters import (
     watching,
     without_step_numbers,
 )
+from ppl_bss.inference.tracing.seal import Contents
 from ppl_bss.inference.tracing.setting import ModelError, escapes_resampling
 from ppl_bss.inference.tracing.snapshot import Snapshot, Variable, global_generators
 from ppl_bss.inference.tracing.tape import Mask, Phase, Tape
@@ -57,6 +58,7 @@ class PlannedCall:
         stepwise: why the model must be called at each step, if it must.
         repeats: whether the following steps need no call.
         uses: how many calls of this run have had the plan.
+        skipped: how many steps have followed it without a call.
         supplied: the numbers of an eager call, (columns, filters, particles).
     """
 
@@ -69,6 +71,7 @@ class PlannedCall:
     stepwise: str | None = None
     repeats: bool = False
     uses: int = 0
+    skipped: int = 0
     supplied: Tensor | None = None
     earlier_labels: dict[str, str] = field(default_factory=dict)
 
@@ -82,10 +85,10 @@ class PlannedCall:
         assert self.tape is not None and self.lifted is not None
         return self.tape.differentiable(self.lifted)
 
-    def labels_over(self, steps: int) -> dict[str, list[str]]:
-        """`labels` for this step and the following ones."""
+    def labels_over(self, steps: range) -> dict[str, list[str]]:
+        """`labels` for the steps that come so many after the call."""
         return {
-            name: [label] if steps == 1 else following_labels(self.earlier_labels[name], label, steps)
+            name: [label] if steps.stop == 1 else following_labels(self.earlier_labels[name], label, steps)
             for name, label in self.labels.items()
         }
 
@@ -108,7 +111,8 @@ class Caller:
         self._uses: dict[Plan, int] = {}
         self._last: tuple[PlannedCall, Traced] | None = None
         self._counters: list[Variable] = []
-        self._count = self._agreeing = self._new_plans = 0
+        self._count = self._agreeing = self._differing = self._new_plans = 0
+        self._unchanged: tuple[Hashable, Contents] | None = None
         self._numbered = False
         self._changes: str | None = None
         self._stepwise: str | None = None
@@ -122,7 +126,8 @@ class Caller:
         vars(other).update(
             {name: copy(value) if type(value) is dict else value for name, value in vars(self).items()}
         )
-        other._snapshot = None
+        other._snapshot = other._unchanged = None
+        other._last = self._last and (copy(self._last[0]), self._last[1])
         return other
 
     def call(
@@ -143,11 +148,15 @@ class Caller:
         Raises:
             Untraceable: with the model as it was, if the call must run on the real particles.
         """
-        self._check_new_plans(particles)
+        if repeated := self._again(particles, arguments):
+            return repeated
+        self._check_new_plans()
         settled = (self._stepwise or self._restless) and self._count % _WATCH_EVERY
-        watched = phase == "init" or self._count < _CALLS_WATCHED or (more and not settled)
+        earlier = self._snapshot
+        hopeful = more or (earlier is not None and earlier.sealed and self._differing < _CALLS_WATCHED)
+        watched = phase == "init" or self._count < _CALLS_WATCHED or (hopeful and not settled)
         snapshot = self._ready(watched)
-        generators = global_generators() if watched else None
+        generators = global_generators() if watched and phase == "step" else None
         tape, family, uses = self._record(phase, particles, arguments, snapshot, watched)
         changed = snapshot.changed() if watched else None
         counters = snapshot.counters() if changed else []
@@ -162,7 +171,7 @@ class Caller:
             if not self.planner.use_all_particles():
                 raise Untraceable(f"tracing it failed ({type(error).__name__}: {error})") from None
             return self.call(phase, particles, arguments, more=more)
-        if changed or tape.overwritten:
+        if (changed and not counters) or tape.overwritten:
             self._check_kept(tape, traced)
         labels = {name: label for name, label in zip(names, tape.labels, strict=True) if name != label}
         call = PlannedCall(self.planner.plan(traced, particles.layout), labels, tape, lifted)
@@ -173,7 +182,12 @@ class Caller:
         if phase == "step":
             if watched:
                 self._judge(call, changed, counters, uses, generators != global_generators())
-            self._compare(call, traced, watched, next_in_series)
+            # Only if the user has left a counter alone do two calls show how it numbers the sites.
+            self._compare(call, traced, watched and (snapshot is earlier or not labels), next_in_series)
+            if call.repeats and snapshot.sealed and (signature := arguments.signature()):
+                self._unchanged = signature, Contents(list(snapshot.tensors.values()))
+        for counter in counters:
+            counter.remember(counter.read())
         return call
 
     def skip(self, steps: int) -> None:
@@ -181,12 +195,27 @@ class Caller:
         values = [counter.read() + steps * counter.increment for counter in self._counters]
         for counter, value in zip(self._counters, values, strict=True):
             counter.write(value)
-        if self._last and self._last[0].labels:
-            call = self._last[0]
-            call.labels = {name: labels[-1] for name, labels in call.labels_over(steps + 1).items()}
+            counter.remember(value)
+        assert self._last
+        self._last[0].skipped += steps
+
+    def _again(self, particles: Particles, arguments: Arguments) -> PlannedCall | None:
+        """The last call, if the model is sealed and nothing that it can read has changed."""
+        if not (self._unchanged and self._last and self._snapshot):
+            return None
+        (signature, contents), (call, traced) = self._unchanged, self._last
+        if arguments.signature() != signature or self._snapshot.changed() or not contents.unchanged():
+            return None
+        if particles.layout is not call.plan.before:
+            if _state_shapes(particles.layout) != _state_shapes(call.plan.before):
+                return None
+            call = replace(call, plan=self.planner.plan(traced, particles.layout))
+            self._last = call, traced
+        self.skip(1)
+        return call
 
     def _ready(self, watched: bool) -> Snapshot:
-        snapshot = self._snapshot
+        snapshot, self._unchanged = self._snapshot, None
         if snapshot is None or (watched and (not snapshot.complete or snapshot.changed())):
             snapshot = self._snapshot = self.planner.snapshot()
         elif not watched:
@@ -303,15 +332,14 @@ class Caller:
     def _compare(self, call: PlannedCall, traced: Traced, watched: bool, next_in_series: bool) -> None:
         """Holds the call against the last one."""
         assert call.tape
-        agrees = False
+        agrees, sealed = False, bool(self._snapshot and self._snapshot.sealed)
         if self._last:
             last, earlier = self._last
             assert last.tape
-            call.earlier_labels = last.labels
+            skipped = range(last.skipped, last.skipped + 1)
+            call.earlier_labels = {name: label for name, (label,) in last.labels_over(skipped).items()}
             agrees = earlier is traced and last.tape.contents == call.tape.contents
-            agrees &= last.labels == call.labels or (
-                bool(self._counters) and last.labels.keys() == call.labels.keys()
-            )
+            agrees &= bool(self._counters) or last.labels == call.labels
             # The first call may only fill a cache, or the state.
             if (
                 not agrees
@@ -320,7 +348,9 @@ class Caller:
                 and last.tape.signature == call.tape.signature
             ):
                 self._restless = "successive calls compute different things"
-        self._agreeing = self._agreeing + 1 if agrees else 1
+        if not self._counters:
+            call.earlier_labels = call.labels
+        self._agreeing, self._differing = (self._agreeing + 1, 0) if agrees else (1, self._differing + 1)
         call.uses = self._uses[call.plan] = self._uses.get(call.plan, 0) + 1
         self._new_plans = self._new_plans + 1 if call.uses == 1 else 0
         if len(self._uses) > 4 * _NEW_PLANS_INTEGRATED:  # an endless stream must not keep every plan
@@ -328,12 +358,12 @@ class Caller:
         call.changes = self._changes or self._restless
         call.stepwise = self._stepwise or traced.trace.stepwise or self._restless
         traced.trusted |= self._agreeing >= CALLS_TO_TRUST and not call.stepwise
-        call.repeats = (
-            watched and traced.trusted and self._agreeing >= _CALLS_TO_CONFIRM and not call.stepwise
-        )
+        # A sealed model that has changed nothing can only do the same again.
+        confirmed = self._agreeing >= _CALLS_TO_CONFIRM or (sealed and not self._changes)
+        call.repeats = watched and traced.trusted and confirmed and not call.stepwise
         self._last, self._count = (call, traced), self._count + 1
 
-    def _check_new_plans(self, particles: Particles) -> None:
+    def _check_new_plans(self) -> None:
         if self._new_plans < _NEW_PLANS_SAMPLED:
             return
         settings, guide = self.planner.settings, self.planner.derived_guide
@@ -352,6 +382,10 @@ class Caller:
                 stacklevel=2,
             )
             raise Untraceable(reason)
+
+
+def _state_shapes(layout: ParticleLayout) -> list[Any]:
+    return [(entry.key, entry.shape, entry.dtype) for entry in layout.state_entries]
 
 
 def _refused_in_batch() -> ModelError:

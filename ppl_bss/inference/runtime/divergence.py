@@ -6,9 +6,11 @@ model's. So a filter is lost when both last together: in an unbroken run of step
 worse than it once did, its heaviest particle grows far faster than the data, and than any quadratic trend.
 """
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
@@ -22,7 +24,7 @@ Array = NDArray[np.float64]
 
 # A step is surprising if it is this much worse than the best so far, in nats for each observed number.
 _MARGIN = 0.7
-_SHORTEST_RUN = 8
+_SHORTEST_RUN, _MOST_WAITING = 8, 128
 # Fewer values than this may all be near zero by chance, and say nothing of the usual size.
 _SHORTEST_PAST = 4
 # The excess growth that is too much, for values that have overtaken the data and for any values.
@@ -48,6 +50,10 @@ class DivergenceMonitor:
     earlier_extent: Array
     earlier_range: Array
 
+    def __post_init__(self) -> None:
+        self.waiting: list[tuple[Array, Tensor, Tensor]] = []
+        self.first_waiting, self.safe_steps, self.safe_extent = 0, 0.0, 0.0
+
     @classmethod
     def start(cls, filters: int) -> "DivergenceMonitor":
         watch = cls(*np.zeros((len(fields(cls)), filters)))
@@ -55,16 +61,29 @@ class DivergenceMonitor:
         return watch
 
     def to_json(self) -> list[list[float]]:
+        self.catch_up()
         return [getattr(self, field.name).tolist() for field in fields(self)]
 
     def check(self, plan: Plan, particles: Particles, data: Tensor, record: Record, start: int) -> None:
         """Raises `LostTrack` if the steps from `start` on, which left these particles, lost a filter."""
         if not plan.watched_rows:
+            self.catch_up()
             return
-        observed = data.numpy(force=True)[..., _observed_columns(plan)]
-        lost = self.follow(
-            observed, record.log_evidence.numpy(force=True), record.extent.numpy(force=True), start
-        )
+        fields = data.cpu().numpy().take(_observed_columns(plan), -1), record.log_evidence, record.extent
+        if self.waiting and self.waiting[0][0].shape[1:] != fields[0].shape[1:]:
+            self.catch_up()
+        if not self.waiting:
+            self.first_waiting, self.safe_steps = start, _SHORTEST_RUN - self.length.max()
+            self.safe_extent = _GROWTH * np.where(self.length > 0, self.earlier_extent, self.extent).min()
+        self.waiting.append(fields)
+        waited = start - self.first_waiting
+        # Single steps are taken in together, while no run can be long enough or no value large enough.
+        total = waited + data.shape[0]
+        if total < self.safe_steps or (
+            total < _MOST_WAITING and record.extent.cpu().numpy().max() <= self.safe_extent
+        ):
+            return
+        lost, start = self.catch_up(), self.first_waiting
         if lost:
             member, shown, began = lost
             rows = list(plan.watched_rows)
@@ -73,11 +92,19 @@ class DivergenceMonitor:
             raise LostTrack(
                 f"The filter{which} lost track of {site!r} at step {start + began}. From there on it "
                 f"predicted the observations badly, and by step {start + shown} its values had run away "
-                f"to {float(record.extent[shown, member]):.3g}. Try BlockGuide, more particles, or "
+                f"to {float(record.extent[shown - waited, member]):.3g}. Try BlockGuide, more particles, or "
                 f"integrate={site!r}. check_track=False turns this check off.",
                 start + began,
                 site,
             )
+
+    def catch_up(self) -> tuple[int, int, int] | None:
+        """Follows the steps that are waiting."""
+        if not self.waiting:
+            return None
+        (observed, *records), self.waiting = zip(*self.waiting, strict=True), []
+        log_evidence, extent = (torch.cat(parts).numpy(force=True) for parts in records)
+        return self.follow(np.concatenate(observed), log_evidence, extent, self.first_waiting)
 
     def follow(
         self, observed: Array, log_evidence: Array, extent: Array, start: int
@@ -124,7 +151,7 @@ class DivergenceMonitor:
 
 def check_finite(plan: Plan, readout: Readout, record: Record, start: int) -> None:
     """A site that no observation bears on can overflow while every weight stays sound."""
-    if np.isfinite(record.variance.numpy(force=True).sum() + record.mean.numpy(force=True).sum()):
+    if math.isfinite(np.add.reduce((record.variance + record.mean).cpu().numpy(), None)):
         return
     keys = [entry.key for entry in readout.summarised for _ in entry.rows]
     latent = np.array([key.kind == "site" and key.name in plan.fates for key in keys])
@@ -139,12 +166,14 @@ def check_finite(plan: Plan, readout: Readout, record: Record, start: int) -> No
         )
 
 
-def _observed_columns(plan: Plan) -> list[int]:
+def _observed_columns(plan: Plan) -> NDArray[np.intp]:
     if "observed columns" not in plan.prepared:
         graph, sites = plan.trace.graph, [site for site in plan.trace.sites if site.role == "observed"]
         nodes = graph.ancestry(node for site in sites for node in site.values or [site.log_prob])
         columns = (graph.payloads[node] for node in nodes if graph.ops[node] == "data")
-        plan.prepared["observed columns"] = [each for each in columns if each not in plan.trace.parameters]
+        plan.prepared["observed columns"] = np.array(
+            [each for each in columns if each not in plan.trace.parameters], np.intp
+        )
     return plan.prepared["observed columns"]
 
 

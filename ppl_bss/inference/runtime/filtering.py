@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,8 +14,10 @@ from torch import Tensor
 from ppl_bss._errors import unknown
 from ppl_bss.inference.backends.interface import Record
 from ppl_bss.inference.core.arguments import Arguments
+from ppl_bss.inference.core.estimates import in_double
 from ppl_bss.inference.core.layout import ParticleLayout, Particles
 from ppl_bss.inference.core.origin import Origin
+from ppl_bss.inference.core.readout import Readout
 from ppl_bss.inference.core.seeding import Streams
 from ppl_bss.inference.planning.plan import Plan, make_plan
 from ppl_bss.inference.posterior import Posterior
@@ -90,11 +93,13 @@ class Filtering:
 
     def start(self, arguments: Arguments) -> None:
         record = self.run_stretch(self.plan_call("init", arguments), arguments, Thinning())
-        self.unreported_log_evidence = record.log_evidence[0].double()
+        self.unreported_log_evidence = in_double(record.log_evidence[0])
 
     def new_posterior(self) -> Posterior:
-        posterior = Posterior(self.settings, self.seed, _initial_log_evidence=self.unreported_log_evidence)
-        posterior.origin = Origin(self.planner.model, self.planner.guide, self.fates, self.reporter.step)
+        origin = Origin(self.planner.model, self.planner.guide, self.fates, self.reporter.step)
+        posterior = Posterior(
+            self.settings, self.seed, None, origin, _initial_log_evidence=self.unreported_log_evidence
+        )
         self.unreported_log_evidence = 0.0
         return posterior
 
@@ -107,16 +112,19 @@ class Filtering:
             self.run_stretch(call, some, thinning, posterior)
             if progress:
                 progress(some.steps)
+            if arguments.steps > 1:
+                posterior.settle()
         return posterior
 
     def stretches(self, arguments: Arguments) -> Iterator[tuple[PlannedCall, Arguments]]:
         """Cuts a series into stretches with one plan each. Each must be run before the next is asked for."""
         done = 0
         while done < arguments.steps:
-            left, first = arguments.steps - done, arguments.between(done, done + 1)
+            left = arguments.steps - done
+            first = arguments.between(done, done + 1) if arguments.steps > 1 else arguments
             call = self.plan_call("step", first, more=left > 1, next_in_series=done > 0)
             self._check_backend(call)
-            count = min(stretch_length(call.plan, self.settings), left) if call.repeats else 1
+            count = min(stretch_length(call.plan, self.settings), left) if call.repeats and left > 1 else 1
             yield call, arguments.between(done, done + count) if count > 1 else first
             if count > 1:
                 self.caller.skip(count - 1)
@@ -138,7 +146,8 @@ class Filtering:
         """Moves the particles on, and files the estimates in `posterior` if there is one."""
         settings, plan = self.settings, call.plan
         data = arguments.numbers(settings.members, settings.device, settings.dtype, call.outside)
-        data = data[:, :, None].expand(-1, -1, settings.chains, -1).flatten(1, 2)
+        if settings.chains > 1:
+            data = data[:, :, None].expand(-1, -1, settings.chains, -1).flatten(1, 2)
         start = self.reporter.step if plan.trace.phase == "step" else None
         snapshot_at = self.reporter.snapshot_steps(arguments.steps, thinning)
         stretch = Stretch(
@@ -158,17 +167,16 @@ class Filtering:
             raise _relabelled(death, call, start) from None
         if start is None:
             return record
-        if self.eager and record.survivors.any():
+        if self.eager and record.survivors.numpy(force=True).any():
             self.eager.follow(self.particles)
         readout = readout_of(plan, settings)
         if settings.check_track and not data.is_meta:
             self.watch.check(plan, self.particles, data, record, start)
             check_finite(plan, readout, record, start)
-        posterior = posterior or Posterior(settings, self.seed)
-        self.reporter.file(
-            posterior, plan.trace, readout, record, thinning, call.labels_over(arguments.steps)
-        )
-        posterior._acceptance.append(record.acceptance)
+        if posterior is not None:
+            steps = range(call.skipped, call.skipped + arguments.steps)
+            posterior.defer(partial(_file, self.reporter.fork(), call, steps, readout, record, thinning))
+        self.reporter.pass_over(plan.trace, arguments.steps)
         return record
 
     def tail(self, thinning: Thinning) -> Posterior:
@@ -335,5 +343,19 @@ def _relabelled(death: ParticlesDied, call: PlannedCall, start: int | None) -> P
     names = {site.label: site.name for site in call.plan.trace.sites}
     if death.step is None or start is None or names.get(death.site or "") not in call.labels:
         return death
-    label = call.labels_over(death.step - start + 1)[names[death.site or ""]][-1]
+    label = call.labels_over(range(call.skipped, call.skipped + death.step - start + 1))[
+        names[death.site or ""]
+    ][-1]
     return ParticlesDied(str(death).replace(repr(death.site), repr(label)), death.step, label)
+
+
+def _file(
+    reporter: Reporter,
+    call: PlannedCall,
+    steps: range,
+    readout: Readout,
+    record: Record,
+    thinning: Thinning,
+    posterior: Any,
+) -> None:
+    reporter.file(posterior, call.plan.trace, readout, record, thinning, call.labels_over(steps))

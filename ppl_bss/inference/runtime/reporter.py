@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Mapping
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +39,8 @@ class Reporter:
         self.recent: deque[list[str]] = deque(maxlen=max(settings.lags))
 
     def fork(self) -> "Reporter":
-        other = copy(self)
-        other.recent = self.recent.copy()
+        other = Reporter.__new__(Reporter)
+        other.settings, other.step, other.recent = self.settings, self.step, self.recent.copy()
         return other
 
     def snapshot_steps(self, count: int, thinning: Thinning) -> NDArray[np.bool_]:
@@ -62,7 +61,7 @@ class Reporter:
         """`labels` has the name at each step of every site that has a step number."""
         count = len(record.ess)
         steps = np.arange(self.step, self.step + count)
-        sites = [site.replicates or site.name for site in trace.sites if site.role != "observed"]
+        sites = _reported_sites(trace)
         snapshot_steps = steps[self.snapshot_steps(count, thinning)]
         self._file_moments(posterior, readout, steps, record.mean, record.variance, sites)
         self._file_snapshots(
@@ -73,7 +72,11 @@ class Reporter:
             if site.name in labels and site.role != "observed":
                 for step, label in enumerate(labels[site.name], self.step):
                     posterior._labels.setdefault(label, (site.name, []))[1].append(step)
-        self.recent.extend([sites] * min(count, max(self.settings.lags)))
+        posterior._acceptance.append(record.acceptance)
+
+    def pass_over(self, trace: Trace, count: int) -> None:
+        if self.recent.maxlen:
+            self.recent.extend([_reported_sites(trace)] * min(count, self.recent.maxlen))
         self.step += count
 
     def file_tail(
@@ -89,7 +92,7 @@ class Reporter:
         mean, variance = summariser.moments(particles.values, weights, weights)
         self._file_moments(posterior, readout, last, mean[None], variance[None], [])
         if thinning.every and settings.draws:
-            offsets = streams.draw("picks", range(settings.filters), (1,))[:, 0]
+            offsets = streams.by_step("picks", range(settings.filters), (1,), settings.dtype)[0]
             values, picks = summariser.snapshot(particles.values, weights, offsets, settings.picks)
             self._file_snapshots(posterior, readout, last, values[None], picks[None], [], thinning)
 
@@ -141,6 +144,10 @@ class Reporter:
                     rows = _selection(wanted)
                     part = Snapshots(steps[rows] - age, cohort, values[rows], picks[rows])
                     posterior._snapshots[str(entry.key.name)].append(part)
+
+
+def _reported_sites(trace: Trace) -> list[str]:
+    return [site.replicates or site.name for site in trace.sites if site.role != "observed"]
 
 
 def _selection(wanted: NDArray[np.bool_]) -> slice | list[int]:

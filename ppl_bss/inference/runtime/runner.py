@@ -1,8 +1,11 @@
 """Runs a plan over a stretch of steps: picks the back end, draws the noise, and shares out the filters."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +15,8 @@ from torch import Tensor
 
 from ppl_bss._cores import usable_cores
 from ppl_bss._memory import memory_limit
-from ppl_bss.inference.backends import torch_loop
-from ppl_bss.inference.backends.interface import Backend, Inputs, Record
+from ppl_bss.inference.backends import native, torch_loop
+from ppl_bss.inference.backends.interface import CHUNK, Inputs, Record, is_large
 from ppl_bss.inference.backends.resampling import uniforms_needed
 from ppl_bss.inference.backends.torch_program import TorchProgram
 from ppl_bss.inference.core.layout import Particles
@@ -21,11 +24,14 @@ from ppl_bss.inference.core.readout import Readout, step_readout
 from ppl_bss.inference.core.seeding import Streams
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.planning.plan import Plan
-from ppl_bss.inference.planning.program import NOISE_KINDS, Program
+from ppl_bss.inference.planning.program import Program
+from ppl_bss.inference.runtime.noise import NoiseRows, borrowed_memory
 
 # A stretch is bounded in the numbers that it holds, and in work, so that Ctrl-C and progress stay prompt.
 _STRETCH_NUMBERS, _STRETCH_OPERATIONS, _STRETCH_STEPS = 2**21, 2**31, 2**13
 _OPERATIONS_WORTH_A_THREAD = 2**22
+# Drawing, weighing and resampling a particle cost about as much as this many operations of its program.
+_OPERATIONS_AROUND_A_STEP = 50
 _BYTES_WORTH_CHECKING = 2**26
 
 
@@ -43,7 +49,14 @@ def obstacle_to_fusing(plan: Plan, settings: Settings) -> str | None:
             return f"only PyTorch can run {', '.join(program.calls)}"
     if settings.device.type != "cpu" or settings.dtype != torch.float64:
         return "the fused back end runs on the CPU in float64"
-    return None
+    return None if settings.backend == "fused" else native.obstacle()
+
+
+@cache
+def _driver() -> Any:
+    with native.attempt():
+        from ppl_bss.inference.backends.fused import driver  # importing LLVM takes a moment
+    return driver
 
 
 def is_fused(plan: Plan, settings: Settings) -> bool:
@@ -96,28 +109,26 @@ class Stretch:
         compiling: bool = True,
     ) -> None:
         _check_memory(plan, settings)
-        self.lineage_rows = np.array(lineage_rows, dtype=np.int64)
+        self.lineage_rows = np.array(lineage_rows, np.int64)
         self.plan, self.settings, self.streams = plan, settings, streams
         self.data, self.start, self.snapshot_at, self.supplied = data, start, snapshot_at, supplied
+        self.steps = data.shape[0]
         self.readout = readout_of(plan, settings)
-        self.backend: Backend = torch_loop.advance
-        self.groups = 1
-        if compiling and is_fused(plan, settings):
-            from ppl_bss.inference.backends.fused import driver  # importing LLVM takes a moment
-
-            self.backend = driver.advance
-            lanes = settings.filters * settings.num_particles
-            worthwhile = 1 + len(data) * lanes * plan.program.size // _OPERATIONS_WORTH_A_THREAD
-            self.groups = min(_threads(), settings.filters, -(-lanes // driver.WIDTH), worthwhile)
+        self.fused = compiling and is_fused(plan, settings)
+        try:
+            self.width = _driver().tile_width(plan, settings) if self.fused else 1
+        except native.NativeUnavailable as error:
+            native.give_up(error, settings.backend)
+            self.fused = False
 
     def run(self, particles: Particles) -> tuple[Particles, Record]:
-        edges = [self.settings.filters * group // self.groups for group in range(self.groups + 1)]
-        groups = list(map(range, edges, edges[1:]))
+        groups, workers, helped = self._share_out()
         if len(groups) == 1:
-            return self._run_group(particles, groups[0])
-        with ThreadPoolExecutor(len(groups)) as pool:
+            return self._run_group(particles, groups[0], helped)
+        with ThreadPoolExecutor(workers) as pool:
+            each = pool.map if workers > 1 else map
             parts, records = zip(
-                *pool.map(lambda group: self._run_group(particles, group), groups), strict=True
+                *each(lambda group: self._run_group(particles, group, helped), groups), strict=True
             )
         # NumPy joins them, since PyTorch would wake its own threads to compete with the next stretch.
         values = torch.from_numpy(np.concatenate([part.values for part in parts], 1))
@@ -127,50 +138,76 @@ class Stretch:
         )
         return Particles(self.plan.after, values, log_weights), record
 
-    def _run_group(self, particles: Particles, filters: range) -> tuple[Particles, Record]:
-        own = slice(filters.start, filters.stop)
-        before = Particles(particles.layout, particles.values[:, own], particles.log_weights[own])
-        inputs = self._inputs(filters)
-        after, record = self.backend(self.plan, self.readout, self.settings, before, inputs)
-        if not record.log_evidence.is_meta:
-            for step, member in np.argwhere(~np.isfinite(record.log_evidence.cpu().numpy())).tolist():
-                raise self._death(before, inputs, step, member, filters[member])
+    def _share_out(self) -> tuple[list[range], int, int]:
+        """The groups of filters, how many run at once, and the threads that each has."""
+        filters, size = self.settings.filters, self.settings.num_particles
+        if not self.fused:
+            return [range(filters)], 1, 1
+        operations = self.steps * filters * size * (self.plan.program.size + _OPERATIONS_AROUND_A_STEP)
+        threads = 1 + operations // _OPERATIONS_WORTH_A_THREAD
+        threads = min(threads, _threads()) if threads > 1 else 1
+        if is_large(size):
+            workers = math.gcd(filters, threads) if filters < 4 * threads else threads
+            helped = min(threads // workers, size // (2 * CHUNK))
+            return [range(index, index + 1) for index in range(filters)], workers, helped
+        # A group is whole tiles, so that no sum depends on the number of threads.
+        together = self.width // math.gcd(size, self.width)
+        units = -(-filters // together)
+        workers = min(threads, units)
+        edges = [min(units * group // workers * together, filters) for group in range(workers + 1)]
+        return list(map(range, edges, edges[1:])), workers, 1
+
+    def _run_group(self, particles: Particles, filters: range, threads: int) -> tuple[Particles, Record]:
+        settings = self.settings
+        if len(filters) < settings.filters:
+            own = slice(filters.start, filters.stop)
+            particles = Particles(particles.layout, particles.values[:, own], particles.log_weights[own])
+        with borrowed_memory(
+            (self.steps, self.plan.noise_edges[-1], len(filters), settings.num_particles)
+        ) as memory:
+            inputs, drawing = self._inputs(filters, memory, later=threads > 1 and self.supplied is None)
+            after, record = self._advance(particles, inputs, threads, drawing)
+            if not record.log_evidence.is_meta and not math.isfinite(
+                np.add.reduce(logs := record.log_evidence.cpu().numpy(), None)
+            ):
+                for step, member in np.argwhere(~np.isfinite(logs)).tolist():
+                    raise self._death(particles, inputs, step, member, filters[member])
         return after, record
 
-    def _inputs(self, filters: range) -> Inputs:
-        settings, steps, draw = self.settings, len(self.data), self.streams.draw
-        size, programs = settings.num_particles, (self.plan.program, *self.plan.moves)
-        noises = {kind: [row for each in programs for row in each.noises[kind]] for kind in NOISE_KINDS}
-        gamma_shapes = np.array([shape for shape, _ in noises["gamma"]])[:, None]
-        parts = [
-            draw(kind, filters, (steps, len(noises[kind]), size), gamma_shapes)
-            .permute(1, 2, 0, 3)
-            .to(settings.dtype)
-            for kind in ("normal", "uniform", "gamma")
-        ]
-        for row, (spacing, _) in enumerate(noises["uniform"]):
-            if spacing:  # each is still uniform, but the share under `spacing` is now exactly that
-                offsets = spacing * torch.arange(size, device=settings.device, dtype=settings.dtype)
-                parts[1][:, row] = (parts[1][:, row, :, :1] + offsets) % 1
-        if noises["uniform"] and settings.dtype == torch.float32:  # rounding must not reach 1
-            parts[1] = parts[1].clamp(max=1 - 2**-24)
+    def _advance(
+        self, particles: Particles, inputs: Inputs, threads: int = 1, drawing: Iterator[int] | None = None
+    ) -> tuple[Particles, Record]:
+        if self.fused:
+            try:
+                return _driver().advance(
+                    self.plan, self.readout, self.settings, particles, inputs, threads, drawing
+                )
+            except native.NativeUnavailable as error:
+                native.give_up(error, self.settings.backend)
+        deque(drawing or (), 0)
+        return torch_loop.advance(self.plan, self.readout, self.settings, particles, inputs)
+
+    def _inputs(
+        self, filters: range, memory: NDArray[np.float64], later: bool
+    ) -> tuple[Inputs, Iterator[int] | None]:
+        """With `later`, the noise is there only once the returned iterator has been run through."""
+        settings, streams, prepared = self.settings, self.streams, self.plan.prepared
+        rows = prepared.get("noise") or prepared.setdefault("noise", NoiseRows(self.plan))
+        drawing = rows.fill(memory, streams, filters, self.fused)
+        if settings.device.type == "cuda":
+            noise = rows.on_gpu(memory.shape, streams, filters, settings)
+        else:
+            deque(() if later or not rows.places else drawing, 0)
+            noise = rows.converted(memory, settings)
         if self.supplied is not None:
-            parts.append(self.supplied[None, [column for _, column in noises["supplied"]]])
-        if len(programs) > 1:
-            kinds = zip(parts, NOISE_KINDS, strict=False)
-            split = [part.split([len(each.noises[kind]) for each in programs], 1) for part, kind in kinds]
-            parts = [part for own in zip(*split, strict=True) for part in own]
-        used = [part for part in parts if part.shape[1]] or parts[:1]
+            noise[:, rows.supplied_places] = self.supplied[None, rows.columns, filters.start : filters.stop]
+        uniforms = uniforms_needed(settings.resampling, settings.num_particles)
+        resampling = streams.by_step("resampling", filters, (self.steps, uniforms), settings.dtype)
+        picks = streams.by_step("picks", filters, (int(np.count_nonzero(self.snapshot_at)),), settings.dtype)
+        data = self.data if len(filters) == settings.filters else self.data[:, filters.start : filters.stop]
         return Inputs(
-            data=self.data[:, filters.start : filters.stop],
-            noise=used[0] if len(used) == 1 else torch.cat(used, 1),
-            resampling=draw(
-                "resampling", filters, (steps, uniforms_needed(settings.resampling, size))
-            ).transpose(0, 1),
-            snapshot_at=self.snapshot_at,
-            pick_offsets=draw("picks", filters, (int(self.snapshot_at.sum()),)).T,
-            lineage_rows=self.lineage_rows,
-        )
+            data, noise, resampling, self.snapshot_at, picks, self.lineage_rows
+        ), drawing if later else None
 
     def _death(
         self, particles: Particles, inputs: Inputs, step: int, member: int, index: int
@@ -178,7 +215,7 @@ class Stretch:
         """Goes over the fatal step again, site by site."""
         if step:
             earlier = Inputs(*(field[:step] for field in inputs[:4]), *inputs[4:])  # type: ignore[arg-type,call-arg]
-            particles, _ = self.backend(self.plan, self.readout, self.settings, particles, earlier)
+            particles, _ = self._advance(particles, earlier)
         full, weights = self.plan.program, self.plan.site_weights
         # With the plan's own outputs in it, the program numbers its noise rows as the plan does.
         program = Program(full.graph, [*weights.values(), *full.outputs])

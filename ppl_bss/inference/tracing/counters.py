@@ -52,13 +52,16 @@ def is_numbered_like(text: str, labels: Collection[str]) -> bool:
     return text.isdigit() or any(_DIGITS.split(text)[::2] == _DIGITS.split(label)[::2] for label in labels)
 
 
-def following_labels(earlier: str, label: str, count: int) -> list[str]:
-    """`count` labels from `label` on, whose numbers go on as they did since `earlier`."""
+def following_labels(earlier: str, label: str, steps: range) -> list[str]:
+    """The labels so many `steps` after `label`, if its numbers go on as they did since `earlier`."""
     parts, old = _DIGITS.split(label), _DIGITS.split(earlier)
     columns = [
-        [part] * count
+        [part] * len(steps)
         if part == before
-        else [str(int(part) + step * (int(part) - int(before))).zfill(len(part)) for step in range(count)]
+        else [
+            str(int(part) + step * (int(part) - int(before))).zfill(len(part) * (part[0] == "0"))
+            for step in steps
+        ]
         for part, before in zip(parts, old, strict=True)
     ]
     return list(map("".join, zip(*columns, strict=True)))
@@ -66,7 +69,7 @@ def following_labels(earlier: str, label: str, count: int) -> list[str]:
 
 @dataclass
 class Uses:
-    """What became of the counters in one call: the texts made of them, and any other reading."""
+    """What became of the counters in one call: the texts made of them, and any other use."""
 
     texts: list[str] = field(default_factory=list)
     read: bool = False

@@ -8,11 +8,12 @@ import pickle
 import random
 import sys
 import threading
+import weakref
 from argparse import Namespace
 from array import array
 from collections import ChainMap, UserDict, UserList, deque
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from io import IOBase
 from queue import Queue
 from types import (
@@ -20,6 +21,7 @@ from types import (
     CellType,
     CodeType,
     FunctionType,
+    MemberDescriptorType,
     MethodType,
     MethodWrapperType,
     ModuleType,
@@ -31,11 +33,14 @@ import numpy as np
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ppl_bss.inference.tracing import seal
+
 _LIBRARIES = {"torch", "pyro", "numpy", "scipy", "pydantic", "ppl_bss", *sys.stdlib_module_names} - {
     "__main__"
 }
 _ATOMS = (int, float, complex, str, bytes, type(None))
 _ABSENT = object()
+_MAKERS = ("__init__", "__post_init__", "__new__")
 # The standard library's classes that hold a user's values.
 _HOLDERS = (SimpleNamespace, Namespace, UserDict, UserList, ChainMap, Queue, threading.local)
 # Larger arrays and containers are data, and would cost more to copy at each step than the step itself.
@@ -49,6 +54,7 @@ class Variable(NamedTuple):
     read: Callable[[], Any]
     write: Callable[[Any], Any]
     increment: int
+    remember: Callable[[Any], Any]  # makes the snapshot take a value as the unchanged one
 
 
 class _Watch(NamedTuple):
@@ -122,6 +128,9 @@ class Snapshot:
         self._modules: dict[str, ModuleType] = {}
         # False once `refresh` may have left some objects out.
         self.complete = True
+        # Whether all that the model can read is watched here, but for the contents of `tensors`.
+        self.sealed = True
+        self._classes: list[type] = []
         self._seen: dict[int, Any] = {}
         self._pending = deque(roots.items())
         watched: set[tuple[str, str]] = set()
@@ -134,6 +143,11 @@ class Snapshot:
                     if (title, name) not in watched:
                         watched.add((title, name))
                         self._watch_key(f"{title}.{name}", namespace, name)
+            for cls in [cls for cls in self._classes if cls.__name__ in self._names]:  # a call may make one
+                self._classes.remove(cls)
+                self._pending += [
+                    (cls.__name__, vars(base).get(name)) for base in cls.__mro__[:-1] for name in _MAKERS
+                ]
 
     def changed(self) -> str | None:
         """The first thing that is no longer as it was."""
@@ -143,18 +157,25 @@ class Snapshot:
         """The integers that have changed, if nothing else has."""
         found = []
         for watch, saved, _ in self._changes():
-            cells = [(watch.path, watch.read, watch.write, saved)]
+            place = next(index for index, each in enumerate(self._watches) if each is watch)
+            cells = [(watch.path, watch.read, watch.write, saved, partial(self._saved.__setitem__, place))]
             if isinstance(watch.owner, dict) and watch.owner.keys() == saved.keys():
                 read, write = watch.owner.get, watch.owner.__setitem__
                 cells = [
-                    (f"{watch.path}.{key}", partial(read, key), partial(write, key), saved[key])
+                    (
+                        f"{watch.path}.{key}",
+                        partial(read, key),
+                        partial(write, key),
+                        saved[key],
+                        partial(saved.__setitem__, key),
+                    )
                     for key in saved
                 ]
-            for path, current, assign, old in cells:
+            for path, current, assign, old, remember in cells:
                 if not _same(old, new := current()):
                     if assign is None or type(old) is not int or type(new) is not int:
                         return []
-                    found.append(Variable(path, current, assign, new - old))
+                    found.append(Variable(path, current, assign, new - old, remember))
         return found
 
     def texts(self) -> Iterator[str]:
@@ -179,7 +200,7 @@ class Snapshot:
 
     def _changes(self) -> Iterator[tuple[_Watch, Any, str]]:
         for watch, saved in zip(self._watches, self._saved, strict=True):
-            if (suffix := _differing(saved, watch.read())) is not None:
+            if (now := watch.read()) is not saved and (suffix := _differing(saved, now)) is not None:
                 yield watch, saved, suffix
 
     def _watch_key(self, path: str, namespace: dict[str, Any], name: str) -> None:
@@ -198,23 +219,32 @@ class Snapshot:
             self._texts.update(key for key in saved if type(key) is str)
             self._pending += [(f"{path}.{key}", value) for key, value in saved.items()]
         elif isinstance(saved, list):
+            self.sealed &= len(saved) <= _LARGEST_REFRESHED
             self._pending += [(path, value) for value in saved]
 
     def _visit(self, path: str, thing: Any) -> None:
         if type(thing) is str:
             self._texts.add(thing)
-        if isinstance(thing, (*_ATOMS, Messenger)) or id(thing) in self._seen:
+        if isinstance(thing, _ATOMS) or id(thing) in self._seen or seal.is_inert(thing):
             return
         self._seen[id(thing)] = thing
-        if isinstance(thing, Tensor):
-            self.tensors[path] = thing
+        if isinstance(thing, Messenger):
+            self.sealed = False
+        elif isinstance(thing, weakref.ref):
+            self._pending.append((path, thing()))
+        elif isinstance(thing, Tensor):
+            self.tensors[path if path not in self.tensors else f"{path}[{len(self.tensors)}]"] = thing
+            self._pending.append((path, vars(thing) or None))
         elif isinstance(thing, ModuleType):
             installed = "-packages" in str(vars(thing).get("__file__", "-packages"))
             if thing.__name__.partition(".")[0] not in _LIBRARIES and (
                 not installed or thing.__spec__ is None
             ):
                 self._modules[thing.__name__] = thing
+            else:
+                self.sealed &= seal.is_pure_module(thing.__name__)
         elif isinstance(thing, np.ndarray):
+            self.sealed &= thing.dtype != object and thing.size <= 8 * _LARGEST_REFRESHED
             self._watch(
                 path,
                 thing.tobytes,
@@ -255,7 +285,10 @@ class Snapshot:
     def _visit_function(self, function: FunctionType) -> None:
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
             self._watch(name, partial(_cell_contents, cell), partial(setattr, cell, "cell_contents"))
-        if not _is_library(function):
+        if _is_library(function):
+            self.sealed &= seal.is_pure_module(function.__module__)
+        else:
+            self.sealed &= not seal.reaches_out(function.__code__)
             namespace = function.__globals__
             names = _names_used(function.__code__)
             self._names |= names
@@ -266,9 +299,13 @@ class Snapshot:
             self._pending.append((function.__name__, extras))
 
     def _visit_class(self, cls: type) -> None:
-        if not _is_library(cls):
-            for name in vars(cls):
-                if name == "__call__" or not name.startswith("__"):
+        if _is_library(cls):
+            self.sealed &= seal.is_pure_module(cls.__module__) or issubclass(cls, _HOLDERS)
+        else:
+            self._classes.append(cls)
+            for name, value in vars(cls).items():
+                special = name.startswith("__") or name == "_abc_impl"
+                if not special or (isinstance(value, FunctionType) and name not in (*_MAKERS, "__repr__")):
                     self._watch(
                         f"{cls.__name__}.{name}", partial(vars(cls).get, name), partial(setattr, cls, name)
                     )
@@ -278,9 +315,13 @@ class Snapshot:
         module = str(type(thing).__module__)
         plain = module.partition(".")[0] in _LIBRARIES & sys.stdlib_module_names
         if module.startswith("ppl_bss.inference") or (plain and not isinstance(thing, _HOLDERS)):
-            if not plain:  # the engine's own wrappers of a model
+            self.sealed &= isinstance(thing, MemberDescriptorType | cached_property)
+            if isinstance(thing, cached_property):
+                self._pending.append((path, thing.func))
+            elif not plain:  # the engine's own wrappers of a model
                 self._pending.append((path, getattr(thing, "__wrapped__", None)))
             return
+        self.sealed &= seal.is_transparent(thing)
         self._pending.append((path, type(thing)))
         if isinstance(getattr(thing, "__dict__", None), dict):
             self._pending.append((path, vars(thing)))

@@ -21,6 +21,8 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from ppl_bss.inference.backends import native
+
 CACHE_VARIABLE = "PPL_BSS_CACHE"
 ENTRY = "entry"
 """The name of the function that a module is loaded for."""
@@ -55,6 +57,12 @@ def _host() -> tuple[str, str]:
     except RuntimeError:
         features = ""
     return llvm.get_host_cpu_name(), features
+
+
+@cache
+def has_wide_vectors() -> bool:
+    with native.attempt():
+        return "+avx512f" in _host()[1]
 
 
 @cache
@@ -103,9 +111,16 @@ def _write(path: Path, compiled: bytes) -> None:
 
 
 def load(shelf: str, key: str, what: str, generate: Callable[[], ModuleText]) -> Code:
-    """The code that `key` stands for, from the cache's folder `shelf`. `what` names it to the user."""
-    with _LOCK:
+    """The code that `key` stands for, from the cache's folder `shelf`. `what` names it to the user.
+
+    Raises:
+        NativeUnavailable: if it cannot be made, or if this process may not run it.
+    """
+    if code := _loaded.get(key):
+        return code
+    with _LOCK, native.attempt():
         if key not in _loaded:
+            llvm.check_jit_execution()
             root = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("ppl-bss"))
             path = root / shelf / hashlib.sha256(_toolchain() + key.encode()).hexdigest()
             compiled = _read(path)

@@ -12,11 +12,11 @@ import numpy as np
 from llvmlite import ir
 
 from ppl_bss.inference.backends.fused import cache
-from ppl_bss.inference.backends.fused.vectors import DOUBLE, INT32, INT64, WIDTH, Vector, Vectors, constant
+from ppl_bss.inference.backends.fused.vectors import DOUBLE, INT32, INT64, WIDTH, Vector, Vectors
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Node
 from ppl_bss.inference.planning.program import Program
 
-# The function's arguments. Each space but `constant` holds WIDTH doubles a row; `weight` is one row.
+# The function's arguments. A row of each space but `constant` is as wide as a tile; `weight` is one row.
 SPACES = ("state", "data", "noise", "constant", "scratch", "out", "weight")
 _STRAIGHT_LINE_SIZE = 3000
 _SHORTEST_LOOP = 4
@@ -25,25 +25,21 @@ _LITERALS = {ZERO: 0.0, ONE: 1.0, MINUS_ONE: -1.0}
 
 class Place(NamedTuple):
     space: str
-    row: int
-
-    @property
-    def offset(self) -> int:
-        return self.row if self.space == "constant" else self.row * WIDTH
+    offset: int
 
 
-def kernel_for(program: Program) -> cache.Code:
+def kernel_for(program: Program, width: int = WIDTH) -> cache.Code:
     def generate() -> cache.ModuleText:
-        generator = Generator(program)
+        generator = Generator(program, width)
         return cache.ModuleText(str(generator.module), generator.scratch_rows)
 
-    return cache.load("kernels", program.digest, "this model", generate)
+    return cache.load("kernels", f"{program.digest} {width}", "this model", generate)
 
 
 class Generator:
     """After construction, `module` holds the function, which needs `scratch_rows` rows of scratch space."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, width: int) -> None:
         self._graph = program.graph
         self.module = ir.Module()
         function = ir.Function(
@@ -53,13 +49,13 @@ class Generator:
             argument.add_attribute("noalias")
         self._bases = dict(zip(SPACES, function.args, strict=True))
         self._builder = ir.IRBuilder(function.append_basic_block())
-        self._vectors = Vectors(self._builder)
-        self._places = {node: Place(*place) for node, place in program.inputs.items()}
+        self._vectors = Vectors(self._builder, width)
+        self._places = {node: self._place(*place) for node, place in program.inputs.items()}
         self._live: dict[Node, Vector] = {}
         self._destinations: dict[Node, list[Place]] = defaultdict(list)
         for row, node in enumerate(program.outputs):
             self._destinations[node].append(
-                Place("out", row) if row + 1 < len(program.outputs) else Place("weight", 0)
+                self._place("out", row) if row + 1 < len(program.outputs) else Place("weight", 0)
             )
         self.scratch_rows = 0
         if program.size <= _STRAIGHT_LINE_SIZE:
@@ -70,6 +66,9 @@ class Generator:
                 self._emit_level(level)
         self._copy_remaining_outputs()
         self._builder.ret_void()
+
+    def _place(self, space: str, row: int) -> Place:
+        return Place(space, row if space == "constant" else row * self._vectors.width)
 
     def _pointer(self, space: str, offset: Any) -> Any:
         return self._builder.gep(
@@ -86,7 +85,7 @@ class Generator:
 
     def _value(self, node: Node) -> Vector:
         if node in _LITERALS:
-            return constant(_LITERALS[node])
+            return self._vectors.constant(_LITERALS[node])
         if node not in self._live:
             self._live[node] = self._load(self._places[node].space, self._places[node].offset)
         return self._live[node]
@@ -106,7 +105,7 @@ class Generator:
         if self._destinations.get(node):
             self._places[node] = self._destinations[node].pop(0)
         else:
-            self._places[node] = Place("scratch", self.scratch_rows)
+            self._places[node] = self._place("scratch", self.scratch_rows)
             self.scratch_rows += 1
         return self._places[node]
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 from numba.extending import intrinsic
+from torch import Tensor
 
 from ppl_bss.inference.backends.fused import cache
 from ppl_bss.inference.backends.fused.intrinsics import Typed, inner
@@ -17,7 +18,10 @@ _C_LIBRARY = {"exp", "log", "log1p", "memcpy", "memmove", "memset"}
 
 def _type_of(value: Any) -> Any:
     if isinstance(value, tuple):
-        return types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
+        named = type(value) if hasattr(value, "_fields") else None
+        return types.BaseTuple.from_types(list(map(_type_of, value)), named)
+    if isinstance(value, Tensor):
+        value = value.numpy()
     if isinstance(value, np.ndarray):
         return types.Array(from_dtype(value.dtype), value.ndim, "C")
     return types.float64 if isinstance(value, float) else types.int64

@@ -52,6 +52,7 @@ class NativeLoop:
             (steps.start, steps.stop, steps.step),
             lanes // WIDTH,
         )
+        self._call = _run_scan.bind(*self._arguments)
 
     def __call__(self) -> None:
-        _run_scan(*self._arguments)
+        self._call()

@@ -1,80 +1,116 @@
 """Resampling and snapshots in Numba, by the same definitions as `resampling`. They act on one filter.
 
-`state` is (tiles, rows, WIDTH), and the filter's particles are in the lanes from `first` on.
+`state` is (tiles, rows, width), and the filter's particles are in the lanes from `first` on. The loops over
+particles avoid branches that depend on the weights, which the processor could not predict.
 """
 
-from ppl_bss.inference.backends.fused.intrinsics import Array, inner
-from ppl_bss.inference.backends.fused.vectors import WIDTH
+import math
+from typing import Any
+
+from ppl_bss.inference.backends.fused.intrinsics import Array, inlined, inner, viewing
+from ppl_bss.inference.backends.fused.vectors import WIDE
 from ppl_bss.inference.core.settings import SCHEMES
 
 _SYSTEMATIC, _STRATIFIED, _RESIDUAL = map(SCHEMES.index, ("systematic", "stratified", "residual"))
 
 
+@viewing
+def rows_of(state: Array, lane: int) -> Array:
+    return state[lane >> (2 + (state.shape[2] == WIDE)), :, lane & (state.shape[2] - 1)]
+
+
 @inner
-def _locate(
-    weights: Array, cumulative: Array, positions: Array, found: Array, count: int, ordered: bool
-) -> None:
-    """The particle at each of `count` positions in [0, 1); never one of weight zero."""
-    total, last = 0.0, 0
+def _cumulate(weights: Array, cumulative: Array) -> int:
+    """Returns the last particle that adds to the sum."""
+    total, last = 0.0, len(weights) - 1
     for particle in range(len(weights)):
-        if total + weights[particle] > total:
-            total, last = total + weights[particle], particle
+        total += weights[particle]
         cumulative[particle] = total
-    low = 0
-    for index in range(count):
-        target = positions[index] * total
-        if not ordered:
-            low, high = 0, last
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if cumulative[middle] <= target else (low, middle)
-        while low < last and cumulative[low] <= target:
-            low += 1
-        found[index] = low
+    while last and cumulative[last - 1] == total:
+        last -= 1
+    return last
 
 
 @inner
-def offspring(scheme: int, weights: Array, uniforms: Array, counts: Array, found: Array, work: Array) -> None:
+def _locate(cumulative: Array, last: int, position: float) -> int:
+    """The particle at a position in [0, 1); never one of weight zero."""
+    target, low, high = position * cumulative[last], 0, last
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if cumulative[middle] <= target else (low, middle)
+    return low
+
+
+@inner
+def _count_evenly_spaced(weights: Array, uniforms: Array, counts: Array, work: Array) -> None:
+    """For one uniform in all, or one for each particle."""
+    size, cumulative, targets = len(weights), work[0], work[1]
+    last = _cumulate(weights, cumulative)
+    total, stride, before = cumulative[last], int(len(uniforms) > 1), 0
+    for index in range(size):
+        targets[index] = (index + uniforms[index * stride]) / size * total
+    scale, offset = size / total, 1 - uniforms[0]
+    for particle in range(size):
+        # How many targets lie below the particle's end: an estimate, which is nearly always right.
+        below = min(int(cumulative[particle] * scale + offset), size)
+        while below > 0 and targets[below - 1] >= cumulative[particle]:
+            below -= 1
+        while below < size and targets[below] < cumulative[particle]:
+            below += 1
+        below = size if particle >= last else below
+        counts[particle], before = below - before, below
+
+
+@inner
+def offspring(scheme: int, weights: Array, uniforms: Array, counts: Array, work: Array) -> None:
     """Fills `counts`. The residual scheme overwrites `weights`."""
     size = wanted = len(weights)
-    cumulative, positions = work[0], work[1]
-    ordered = scheme in (_SYSTEMATIC, _STRATIFIED)
-    total = 0.0
+    if scheme in (_SYSTEMATIC, _STRATIFIED):
+        _count_evenly_spaced(weights, uniforms, counts, work)
+        return
+    scale = size / work[0, _cumulate(weights, work[0])] if scheme == _RESIDUAL else 0.0
     for particle in range(size):
-        uniform = uniforms[0 if scheme == _SYSTEMATIC else particle]
-        counts[particle], positions[particle] = 0, (particle + uniform) / size if ordered else uniform
-        total += weights[particle]
-    if scheme == _RESIDUAL:
-        for particle in range(size):
-            expected = weights[particle] * (size / total)
-            counts[particle] = int(expected)
-            weights[particle] = expected - counts[particle]
-            wanted -= counts[particle]
-    _locate(weights, cumulative, positions, found, wanted, ordered)
+        expected = weights[particle] * scale
+        counts[particle] = int(expected)
+        weights[particle] = expected - counts[particle] if scheme == _RESIDUAL else weights[particle]
+        wanted -= counts[particle]
+    last = _cumulate(weights, work[0])
     for index in range(wanted):
-        counts[found[index]] += 1
+        counts[_locate(work[0], last, uniforms[index])] += 1
 
 
-@inner
-def replace_childless(state: Array, first: int, counts: Array, parents: Array) -> int:
-    """Copies particles with spare offspring over those with none. Returns how many had offspring."""
-    donor, survivors = 0, len(counts)
-    for particle in range(len(counts)):
-        parents[particle] = particle
-        if counts[particle] == 0:
-            while counts[donor] <= 1:
-                donor += 1
-            counts[donor] -= 1
-            survivors -= 1
-            parents[particle] = donor
-            source, target = first + donor, first + particle
-            origin, copy = (
-                state[source // WIDTH, :, source % WIDTH],
-                state[target // WIDTH, :, target % WIDTH],
-            )
-            for row in range(len(origin)):
-                copy[row] = origin[row]
-    return survivors
+@inlined
+def pair_up(buffers: Any) -> int:
+    """Gives the place of each particle with no offspring to a spare one. Returns how many had some."""
+    counts, sources, targets = buffers.counts, buffers.sources, buffers.targets
+    for particle in range(len(sources)):
+        sources[particle] = 0
+    vacant = spare = donor = 0
+    for chunk in range(len(buffers.edges) - 1):
+        for particle in range(chunk * buffers.chunk, min((chunk + 1) * buffers.chunk, len(counts))):
+            targets[vacant] = sources[spare] = particle  # the next one overwrites it, unless it counts
+            vacant += counts[particle] == 0
+            spare += max(counts[particle] - 1, 0)
+        buffers.edges[chunk + 1] = vacant
+    for index in range(vacant):
+        donor = sources[index] = max(donor, sources[index])
+    return len(counts) - vacant
+
+
+@inlined
+def copy_into_chunk(buffers: Any, first: int, chunk: int) -> None:
+    """Makes the copies whose places are in the chunk, and evens its weights."""
+    for index in range(buffers.edges[chunk], buffers.edges[chunk + 1]):
+        origin = rows_of(buffers.state, first + buffers.sources[index])
+        copy = rows_of(buffers.state, first + buffers.targets[index])
+        for row in range(len(origin)):
+            copy[row] = origin[row]
+    count, even = len(buffers.counts), -math.log(len(buffers.counts))
+    logs = buffers.log_weights[
+        first + chunk * buffers.chunk : first + min((chunk + 1) * buffers.chunk, count)
+    ]
+    for particle in range(len(logs)):
+        logs[particle] = even
 
 
 @inner
@@ -88,10 +124,9 @@ def snapshot(
     picks: Array,
     out: Array,
 ) -> None:
+    last = _cumulate(weights, work[0])
     for index in range(len(picks)):
-        work[1, index] = (index + offset) / len(picks)
-    _locate(weights, work[0], work[1], picks, len(picks), True)
-    for index in range(len(picks)):
-        lane = first + picks[index]
+        picks[index] = _locate(work[0], last, (index + offset) / len(picks))
+        own = rows_of(state, first + picks[index])
         for column in range(len(rows)):
-            out[index, column] = state[lane // WIDTH, rows[column], lane % WIDTH]
+            out[index, column] = own[rows[column]]
