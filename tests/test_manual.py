@@ -88,6 +88,12 @@ def check_epidemic(output):
     assert figures("forecast holds #%", output)[0] > 80
 
 
+def check_clean_eeg(output):
+    before, after = figures("correlation of #", output)
+    assert before > 0.7
+    assert abs(after) < 0.05
+
+
 def check_dask_cluster(output):
     assert len(list(Path().glob("batch-*/out/take*/source_*.wav"))) == 4
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from ppl_bss._errors import InputError
 from ppl_bss.io.arrays import as_matrix, is_sideways
-from ppl_bss.io.recording import BLOCK, Alignment, Recording, Signal, bounds, numbered
-from ppl_bss.separation.preprocess.defects import Screen, clipping
+from ppl_bss.io.recording import AUDIO_RATE, BLOCK, Alignment, Recording, Signal, bounds, numbered
+from ppl_bss.separation.preprocess.defects import Screen, clipping, source_directions
 from ppl_bss.separation.preprocess.limits import MIN_SAMPLES, check_sensors
 from ppl_bss.separation.preprocess.recorders import align_channels, notices
 from ppl_bss.separation.preprocess.survey import choose_sensors, survey
@@ -236,7 +236,10 @@ def condition(
     if len(found.rows) < _RELIABLE_SAMPLES:
         warnings.append(f"{len(found.rows)} samples are too few to learn a channel reliably")
 
-    screen = Screen(signal, found.centres, found.levels, found.bursts, keep_extremes)
+    # In sound a spike is a click, wherever it comes from.
+    candidates = found.rows[: 0 if (signal.rate or 0) >= AUDIO_RATE else None]
+    trusted = source_directions((candidates - found.centres) / found.levels)
+    screen = Screen(signal, found.centres, found.levels, found.bursts, keep_extremes, trusted)
     offsets, deviations = _measure(screen, sensors, warnings, excused=bool(signal.alignment))
     # One gain keeps the sensors' relative levels, which say how noisy each is, unless the units differ.
     ratios = deviations / (own := deviations[sensors.index(reference)])

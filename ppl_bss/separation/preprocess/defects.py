@@ -23,6 +23,11 @@ _NEIGHBOUR_QUANTILE = 0.94
 _NEIGHBOUR_REACH = 4 * _FRAME
 _SPIKE_SKIRT = 2
 
+# A heavy-tailed source also has lesser peaks, from the same direction and at other times. A glitch has none.
+_SAME_DIRECTION, _LESSER_PEAK, _LESSER_PEAKS, _APART = 0.95, 0.12, 2, 32
+_SECOND_SENSOR = 0.05  # of the largest; a click on one sensor is no source
+_MOST_PEAKS, _HUGE = 512, 1e100
+
 # A burst, such as a knock on a microphone, lasts too long to stand out from its neighbours.
 _BURST_OVER_USUAL = 25.0
 _BURST_FRAMES = 8
@@ -112,6 +117,25 @@ def _find_spikes(size: np.ndarray, level: float) -> np.ndarray:
     return np.convolve(spikes, np.ones(2 * _SPIKE_SKIRT + 1, bool), "same")
 
 
+def source_directions(standard: np.ndarray) -> np.ndarray:
+    """The unit directions (count, sensors) of the spikes that belong to a source, and so are trusted.
+
+    Args:
+        standard: (rows, sensors), a recording's rows in order, less their centres and over their levels.
+    """
+    standard = np.nan_to_num(standard).clip(-_HUGE, _HUGE)
+    sizes = np.linalg.norm(standard, axis=1)
+    peaks = np.argsort(-sizes)[: min(len(sizes) // 100, _MOST_PEAKS)]
+    directions = standard[peaks] / (sizes[peaks, None] + 1e-300)
+    lesser = (np.abs(directions @ directions.T) > _SAME_DIRECTION) & (
+        sizes[peaks] > _LESSER_PEAK * sizes[peaks, None]
+    )
+    lesser &= np.abs(peaks - peaks[:, None]) > _APART
+    ranked = np.sort(np.abs(np.c_[np.zeros(len(peaks)), standard[peaks]]))
+    shared_spike = (ranked[:, -1] > SPIKE_OVER_LEVEL) & (ranked[:, -2] > _SECOND_SENSOR * ranked[:, -1])
+    return directions[shared_spike & (lesser.sum(1) >= _LESSER_PEAKS)]
+
+
 class Screened(NamedTuple):
     """Samples with NaN for the untrusted, and the masks that say why; all (samples, sensors)."""
 
@@ -127,6 +151,7 @@ class Screen:
     Attributes:
         centres, levels: (sensors,), from `robust_level`.
         bursts: (count, 3), from `find_bursts`.
+        trusted: (count, sensors), from `source_directions`.
     """
 
     signal: Signal
@@ -134,6 +159,7 @@ class Screen:
     levels: np.ndarray
     bursts: np.ndarray
     keep_extremes: bool
+    trusted: np.ndarray
 
     def read(self, start: int, stop: int) -> Screened:
         margin = _NEIGHBOUR_REACH + 2 * _FRAME
@@ -143,7 +169,12 @@ class Screen:
         for sensor, begin, end in self.bursts:
             spikes[max(begin - first, 0) : max(end - first, 0), sensor] = True
         if not self.keep_extremes:
-            for sensor, size in enumerate(np.abs(values - self.centres).T):
+            sizes = np.abs(values - self.centres)
+            large = np.flatnonzero((sizes > SPIKE_OVER_LEVEL * self.levels).any(1))
+            standard = np.nan_to_num((values[large] - self.centres) / self.levels).clip(-_HUGE, _HUGE)
+            along = np.abs(standard @ self.trusted.T).max(1, initial=0)
+            sizes[large[along > _SAME_DIRECTION * np.linalg.norm(standard, axis=1)]] = 0
+            for sensor, size in enumerate(sizes.T):
                 spikes[:, sensor] |= _find_spikes(size, self.levels[sensor])
         values[spikes] = np.nan
         return Screened(*(array[start - first : stop - first] for array in (values, flat, spikes)))

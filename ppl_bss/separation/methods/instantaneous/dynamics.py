@@ -23,6 +23,9 @@ _WINDOWS, _FLOORS = (9, 33, 129), (0.02, 0.3)
 _LEAST_POWER_GAIN = 0.005
 """In nats a sample. The best of the windows gains about this much by chance."""
 
+_BLUR = 0.3
+"""Shapes are compared at this resolution. Finer detail rewards mixing two sparse sources to cancel noise."""
+
 _RIDGE = 1e-3
 """Bounds the score of a signal that takes only a few values, whose density has no derivative."""
 
@@ -156,7 +159,7 @@ def _spacing_entropy(ranked: np.ndarray) -> np.ndarray:
     """Vasicek's estimate from sorted samples, up to a term that depends only on their number."""
     reach = max(int(np.sqrt(ranked.shape[-1]) / 2), 1)
     padded = np.concatenate([ranked[..., [0] * reach], ranked, ranked[..., [-1] * reach]], -1)
-    return np.log(padded[..., 2 * reach :] - padded[..., : -2 * reach] + 1e-4).mean(-1)
+    return np.log(padded[..., 2 * reach :] - padded[..., : -2 * reach]).mean(-1)
 
 
 def negentropy(signals: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -164,5 +167,6 @@ def negentropy(signals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     standard, scales = Dynamics.fit(signals, weights).standardise(signals, weights)
     known = weights > 0
     gaussian = _spacing_entropy(ndtri((np.arange(known.sum()) + 0.5) / known.sum()))
-    shape = gaussian - _spacing_entropy(np.sort(standard[:, known]))
+    blurred = standard[:, known] + _BLUR * np.random.default_rng(0).normal(size=known.sum())
+    shape = gaussian + np.log(1 + _BLUR**2) / 2 - _spacing_entropy(np.sort(blurred))
     return np.log(signals[:, known].std(1) + 1e-150) - np.log(scales[:, known]).mean(1) + shape

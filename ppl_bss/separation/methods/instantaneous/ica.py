@@ -10,6 +10,7 @@ Signals are (count, samples) here.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,13 @@ _REFIT_EVERY = 6
 _LEAST_CURVATURE, _LONGEST_STEP = 0.02, 0.4
 _SETTLED = 0.3
 """A step of less than this, in squared standard errors of every pair, changes nothing that can be known."""
+
+_CHANCE_SHAPE, _CHANCE_COLOUR = 300, 10
+"""Over the number of samples, the curvature that fitted shapes and colours give to sources of one kind."""
+
+_DITHER, _COARSE_LOSS = 0.1, 0.02
+"""The likelihood of a very predictable source is ruled by whatever is left beside it, such as noise of an
+unknown level. A dither hides that. In nats a sample, a finer fit may lose this much under the dither."""
 
 _LEAST_SINGULAR_VALUE = 0.05
 """Outputs that hold only noise have nothing to keep them apart, so no step may go under this."""
@@ -144,16 +152,21 @@ def _filtered_power(filters: np.ndarray, signals: np.ndarray) -> np.ndarray:
     return lagged @ autocovariance(signals, ORDER).T
 
 
-def maximise_likelihood(problem: Problem, start: np.ndarray, iterations: int = ITERATIONS) -> Demixing:
-    """Newton's method from the matrix `start`."""
+def _dither(count: int, samples: int) -> np.ndarray:
+    return _DITHER * np.random.default_rng(1).standard_normal((count, samples), np.float32)
+
+
+def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: bool) -> Demixing:
+    """Newton's method from the matrix `start`. A `coarse` fit models the outputs with a dither added."""
     white, weights, noise, tick = problem
     matrix, samples = start / np.linalg.norm(start, axis=1, keepdims=True), weights.sum()
     damping, previous, fitted = np.ones(matrix.shape), np.zeros(matrix.shape), -_REFIT_EVERY
+    dither = _dither(*white.shape) if coarse else 0
     for iteration in range(iterations):
         outputs, output_noise = matrix @ white, matrix @ noise @ matrix.T
         if iteration - fitted >= _REFIT_EVERY or iteration == 2:
-            dynamics, fitted = Dynamics.fit(outputs, weights), iteration
-        standard, scales = dynamics.standardise(outputs, weights)
+            dynamics, fitted = Dynamics.fit(outputs + dither, weights), iteration
+        standard, scales = dynamics.standardise(outputs + dither, weights)
         scores, slopes = map(np.stack, zip(*(score(row, weights) for row in standard), strict=True))
         precisions = weights / scales**2 / samples
         noise_gain = (slopes * precisions).sum(1) * (dynamics.filters**2).sum(1)
@@ -173,20 +186,32 @@ def maximise_likelihood(problem: Problem, start: np.ndarray, iterations: int = I
         tick()
         if iteration > 2 and samples * np.abs(damping * step * gradient).max() < _SETTLED:
             break
-    direct, crossed = _inverse_blocks(own, cross, 1 / samples)
+    real = np.maximum(information - min(_CHANCE_SHAPE / samples, 0.4), 1) / information
+    direct, crossed = _inverse_blocks(own * real * (1 - _CHANCE_COLOUR / samples), cross, 1 / samples)
     sandwich = direct**2 * noisy + crossed**2 * noisy.T + 2 * direct * crossed * np.outer(cross, cross) ** 0.5
     return Demixing(matrix, np.clip(sandwich / samples, 0, 0.5))
 
 
-def best_start(problem: Problem, rivals: list[np.ndarray], seed: int) -> Demixing:
-    """The likeliest of the starts from colour, power and shape, and of `rivals`, each briefly improved."""
-    white, weights = problem.white, problem.weights
-    random = np.linalg.qr(np.random.default_rng(seed).normal(size=problem.noise.shape))[0]
-    starts = [joint_diagonaliser(Cells.of(cut(white)), random) for cut in (bands, blocks)]
-    starts += [fast_ica(white[:, weights > 0], random), *rivals]
-    return max(
-        (maximise_likelihood(problem, start, _TRIAL_ITERATIONS) for start in starts),
-        key=lambda found: (
-            np.linalg.slogdet(found.matrix)[1] + negentropy(found.matrix @ white, weights).sum()
-        ),
-    )
+def _coarse_likelihood(problem: Problem, matrix: np.ndarray) -> float:
+    """Of the dithered outputs, in nats a sample and up to a constant. The rows of `matrix` have unit norm."""
+    outputs = matrix @ problem.white + _dither(*problem.white.shape)
+    return np.linalg.slogdet(matrix)[1] + negentropy(outputs, problem.weights).sum()
+
+
+def best_start(problem: Problem, rivals: list[np.ndarray], starts: int, seed: int) -> Demixing:
+    """The likeliest of `rivals` and of `starts` starts: one from colour, one from power, more from shape."""
+    white, weights, generator = problem.white, problem.weights, np.random.default_rng(seed)
+    rotations = np.linalg.qr(generator.normal(size=(max(starts - 2, 1), *problem.noise.shape)))[0]
+    matrices = [joint_diagonaliser(Cells.of(cut(white)), rotations[0]) for cut in (bands, blocks)]
+    matrices += [fast_ica(white[:, weights > 0], rotation) for rotation in rotations]
+    matrices += [rival / np.linalg.norm(rival, axis=1, keepdims=True) for rival in rivals]
+    finalists = sorted(matrices, key=partial(_coarse_likelihood, problem))[-2:]
+    improved = [_maximise(problem, matrix, _TRIAL_ITERATIONS, coarse=True) for matrix in finalists]
+    return max(improved, key=lambda found: _coarse_likelihood(problem, found.matrix))
+
+
+def refine(problem: Problem, start: Demixing, iterations: int = ITERATIONS) -> Demixing:
+    """The maximum of the likelihood near `start`, unless that owes more to the noise than to the sources."""
+    fine = _maximise(problem, start.matrix, iterations, coarse=False)
+    loss = _coarse_likelihood(problem, start.matrix) - _coarse_likelihood(problem, fine.matrix)
+    return fine if loss < _COARSE_LOSS else _maximise(problem, start.matrix, iterations, coarse=True)

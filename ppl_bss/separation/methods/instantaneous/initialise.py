@@ -36,7 +36,7 @@ def _declared(request: Request) -> InstantaneousSpec:
         raise InputError(reason)
     if model.spec.num_sensors not in (None, sensors):
         raise InputError(
-            f"the model declares {model.spec.num_sensors} sensors, and the recording has {sensors} usable"
+            f"the model's num_sensors is {model.spec.num_sensors}, and the recording has {sensors} usable"
         )
     noise = options.noise and options.noise * request.units[1][options.reference]
     given = {"num_sources": options.num_sources, "order": options.ar_order, "noise": noise}
@@ -90,13 +90,21 @@ def initialise(request: Request) -> InstantaneousSeparator:
 
     filler, signals = learn_and_fill(heard)
     noise = None if spec.noise is None else (spec.noise / scales) ** 2
-    learner = Learner(~np.isnan(heard), len(pieces), noise, min(most, MAX_SOURCES), options.seed, tick)
+    learner = Learner(
+        ~np.isnan(heard),
+        len(pieces),
+        noise,
+        min(most, MAX_SOURCES),
+        request.recipe.acquisition.starts,
+        options.seed,
+        tick,
+    )
     lines = interference.find_lines(signals[:, : len(pieces[0])], options.rate) if spec.remove_hum else []
     found = learner.learn(
         signals, spec.num_sources, lines, spec.remove_drift * interference.slow_limit(options.rate)
     )
     mixing = in_order(found.mixing, options.reference)
-    count = mixing.matrix.shape[1]
+    count = mixing.count
     cues = spec.model_dump(include={"changing_power", "heavy_tails"})
     outputs = mixing.demixing @ found.cleaned
     priors = learn_priors(outputs, learner.weights(count), mixing.output_noise, spec.order, **cues)

@@ -37,6 +37,9 @@ _STRAY_SHARE = 0.01
 _CLEAR = 100.0
 """The drift's level comes from few coefficients, so only an output this far above it is a source."""
 
+_CLIFF = 20.0
+"""A random walk, a square wave and a sawtooth fall by a factor of 4 in an octave."""
+
 _DRIFT_REACH, _CHANCE = 8, 0.01
 
 
@@ -88,10 +91,20 @@ def hum(signals: np.ndarray, frequency: float, known: np.ndarray) -> np.ndarray:
     return (amplitude * carrier / (1 - np.exp(-2j * np.pi * frequency))).real
 
 
-def is_own_line(line: np.ndarray, mixing: np.ndarray) -> bool:
-    """Whether `line` (sensors, samples) comes from the direction of one column of `mixing`."""
-    along = (mixing / np.linalg.norm(mixing, axis=0)).T @ line
-    return bool((along**2).sum(1).max() > (1 - _OWN_LINE) * (line**2).sum())
+def hums(signals: np.ndarray, lines: list[float], known: np.ndarray) -> list[np.ndarray]:
+    """The `hum` at each of `lines`, each fitted to what the earlier ones leave."""
+    parts: list[np.ndarray] = []
+    for line in lines:
+        parts.append(hum(signals - sum(parts), line, known))
+    return parts
+
+
+def is_own_line(signals: np.ndarray, frequency: float, mixing: np.ndarray) -> bool:
+    """Whether the line at `frequency` in `signals` comes from the direction of one column of `mixing`."""
+    steps = np.arange(signals.shape[1])
+    amplitudes = signals @ (get_window("hann", len(steps)) * np.exp(2j * np.pi * frequency * steps))
+    along = (mixing / np.linalg.norm(mixing, axis=0)).T @ amplitudes
+    return bool(np.abs(along).max() ** 2 > (1 - _OWN_LINE) * (np.abs(amplitudes) ** 2).sum())
 
 
 def _octaves(length: int, limit: float) -> list[slice]:
@@ -159,6 +172,13 @@ def raises_all(outputs: np.ndarray, limit: float) -> bool:
     slow /= np.linalg.norm(slow, axis=1, keepdims=True) + 1e-150
     correlations = (slow @ slow.T)[np.triu_indices(len(slow), 1)]
     return bool(chi2.sf(slow.shape[1] * correlations @ correlations, len(correlations)) < _CHANCE)
+
+
+def ends_abruptly(outputs: np.ndarray, limit: float) -> bool:
+    """Whether every output's spectrum falls off a cliff under `limit`, as it does above a smooth drift."""
+    powers = _octave_powers(fft.dct(outputs, norm="ortho"), limit)
+    falls = (powers[:, :-1] / powers[:, 1:]).max(1)
+    return bool(len(outputs) > 1 and np.min(falls) > _CLIFF and np.min(_excess(powers)) > _CLEAR)
 
 
 def drift(outputs: np.ndarray, spare: np.ndarray, limit: float) -> np.ndarray:

@@ -13,9 +13,8 @@ from ppl_bss.separation.methods.instantaneous.noise import (
     Factors,
     count_factors,
     factor_analysis,
-    level_from_correlation,
     quietest_level,
-    stand_out,
+    refine_with_noise,
     white_share,
 )
 
@@ -25,7 +24,10 @@ _LEAST_NEGENTROPY = 0.02
 _NEGLIGIBLE_NOISE, _LEAST_NOISE = 1e-3, 1e-10
 """Unseen noise is put at the first share of what there is room for, and over the second of the signal."""
 
-_NOISE_ROUNDS = 3
+_FAINT = 2e-3
+"""What a filter leaves of a source that it was to remove is under this share of the strongest."""
+
+_SAME_DIRECTION = 0.995
 _TAIL = 4
 """Drift still shows above the noise at this multiple of the frequency under which it is sought."""
 
@@ -35,11 +37,18 @@ class Mixing:
     """The sensors are `matrix` (sensors, sources) @ sources, in white noise of variance `noise` (sensors,).
 
     The sources have unit variance with their share of the noise. `leakage` is that of `ica.Demixing`.
+    Where the noise could not be told from the sources, `possible_noise` times `noise` may yet be there.
     """
 
     matrix: np.ndarray
     noise: np.ndarray
     leakage: np.ndarray
+    possible_noise: float
+
+    @property
+    def count(self) -> int:
+        """The number of sources."""
+        return self.matrix.shape[1]
 
     @property
     def whitened(self) -> np.ndarray:
@@ -61,6 +70,24 @@ class Mixing:
         spare = null_space(self.whitened.T).T / np.sqrt(self.noise)
         rows = self.demixing / np.sqrt(self.output_noise)[:, None]
         return np.tensordot(rows, signals, 1), np.tensordot(spare, signals, 1)
+
+    def includes(self, other: "Mixing") -> bool:
+        """Whether each source of `other` that is not faint is also one of these."""
+        ours, theirs = (each.matrix / np.linalg.norm(each.matrix, axis=0) for each in (self, other))
+        powers = (other.matrix**2).sum(0)
+        return bool((np.abs(ours.T @ theirs).max(0) > _SAME_DIRECTION)[powers > _FAINT * powers.max()].all())
+
+    def sees_drift(self, stretches: np.ndarray, limit: float, *, broadband: bool) -> bool:
+        """Whether `stretches`, (sensors, stretches, samples), hold more under `limit` than these sources.
+
+        They are `broadband` if all of them were found without the slow part.
+        """
+        if self.count == len(self.matrix):
+            outputs = self.split(stretches)[0]
+            return interference.raises_all(outputs, limit) or (
+                broadband and interference.ends_abruptly(outputs, limit)
+            )
+        return interference.fills_spare(stretches / np.sqrt(self.noise)[:, None, None], self.whitened, limit)
 
     def drift(self, stretches: np.ndarray, limit: float) -> np.ndarray:
         """The drift that the outputs hold, as the sensors see it. Both are (sensors, stretches, samples)."""
@@ -86,6 +113,7 @@ class Learner:
         stretches: The number of equal pieces, from different times, that the samples consist of.
         noise: (sensors,), the variances that the user gave.
         most: The most sources that may be counted.
+        starts: How many starts each fit tries; at least three.
         tick: Called after each iteration.
     """
 
@@ -93,6 +121,7 @@ class Learner:
     stretches: int
     noise: np.ndarray | None
     most: int
+    starts: int
     seed: int
     tick: Callable[[], None]
 
@@ -122,25 +151,21 @@ class Learner:
             level = white_share(components[:count], components[count:]) / heard
         problem = ica.Problem(white, weights, level * shape, self.tick)
         rivals = [np.linalg.pinv(factors.rows[:count] @ rival.matrix / gains[:, None])] if rival else []
-        found = ica.best_start(problem, rivals, self.seed)
-        if not rough:
-            found = ica.maximise_likelihood(problem, found.matrix)
-        for _ in range(0 if rough or level else _NOISE_ROUNDS):
-            matrix, previous = found.matrix, level
-            level = level_from_correlation(matrix @ white, matrix @ shape @ matrix.T, level)
-            if abs(level - previous) <= 0.1 * level:
-                break
-            found = ica.maximise_likelihood(
-                problem._replace(noise=level * shape), matrix, ica.ITERATIONS // 3
-            )
-        level = level or _NEGLIGIBLE_NOISE * quietest_level(white, shape)
-        level = max(level, _LEAST_NOISE * factors.values[0])
+        found = ica.best_start(problem, rivals, self.starts, self.seed)
+        if level and not rough:
+            found = ica.refine(problem, found)
+        elif not rough:
+            found, level = refine_with_noise(problem, found, shape)
+        room = 0 if level else quietest_level(white, shape)
+        level = max(level, _NEGLIGIBLE_NOISE * room, _LEAST_NOISE * factors.values[0])
         to_sensors = np.sqrt(factors.noise)[:, None] * factors.axes[:, :count] * gains
-        return Mixing(to_sensors @ np.linalg.inv(found.matrix), level * factors.noise, found.leakage)
+        return Mixing(
+            to_sensors @ np.linalg.inv(found.matrix), level * factors.noise, found.leakage, room / level
+        )
 
     def structured(self, signals: np.ndarray, mixing: Mixing) -> np.ndarray:
         """Which outputs are not steady white Gaussian noise."""
-        weights = self.weights(count := mixing.matrix.shape[1])
+        weights = self.weights(count := mixing.count)
         penalty = (count + ORDER) * np.log(weights.sum()) / (2 * weights.sum())
         return negentropy(mixing.demixing @ signals, weights) > _LEAST_NEGENTROPY + penalty
 
@@ -164,16 +189,17 @@ class Learner:
     def _rank_beside(self, part: np.ndarray, signals: np.ndarray, count: int) -> int:
         """In how many directions `part` stands above the noise, outside the `count` sources of `signals`."""
         factors = self._factors(signals, count)
-        spare = factors.rows[count:] @ part
+        whole = factors.rows @ part
+        spare, least = whole[count:], _FAINT * whole.var(1).sum()
         powers = np.linalg.eigvalsh(spare @ spare.T / part.shape[1])
-        return int(np.sum(powers > 0.3 * factors.values[count:].mean()))
+        return int(np.sum(powers > max(0.3 * factors.values[count:].mean(), least)))
 
     def _broadband(self, signals: np.ndarray, mixing: Mixing) -> int:
         """How many of the outputs hold a source."""
-        count, samples = mixing.matrix.shape[1], self.weights(1).sum()
-        if count < len(signals) and stand_out(self._factors(signals, count - 1).values, count - 1, samples):
-            return count
-        return int(self.structured(signals, mixing).sum())
+        count, powers = mixing.count, (mixing.matrix**2).sum(0)
+        if count < len(signals):
+            return count_factors(signals @ signals.T / signals.shape[1], self.weights(1).sum(), count)
+        return int(np.sum(self.structured(signals, mixing) & (powers > _FAINT * powers.max())))
 
     def _fit_beside(
         self, cleaned: np.ndarray, count: int | None, parts: list[np.ndarray], tail: np.ndarray
@@ -203,35 +229,33 @@ class Learner:
         """Fits the mixing, undisturbed by hum at `lines` and by drift under `slow_limit` (0 for none)."""
         stretches = signals.reshape(len(signals), self.stretches, -1)
         known = self.known.reshape(stretches.shape).swapaxes(0, 1)
-        parts = [
-            np.hstack([interference.hum(stretches[:, k], line, each) for k, each in enumerate(known)])
-            for line in lines
-        ]
+        hums = [interference.hums(stretches[:, k], lines, each) for k, each in enumerate(known)]
+        parts = [np.hstack(pieces) for pieces in zip(*hums, strict=True)]
         tail = np.zeros(signals.shape)
         if slow := interference.is_slow(stretches, slow_limit):
             parts.append(interference.below(stretches, slow_limit).reshape(signals.shape))
             tail = interference.below(stretches, _TAIL * slow_limit).reshape(signals.shape) - parts[-1]
         mixing, restored = self._fit_beside(signals - sum(parts), count, parts, tail * (not count))
 
-        foreign, whole, scale = list[float](), signals, np.sqrt(mixing.noise)[:, None]
-        for line, part, is_source in zip(lines, parts, restored, strict=False):
-            if not (is_source or interference.is_own_line(part / scale, mixing.whitened)):
-                foreign, whole = [*foreign, line], whole - part
-        stretches, square = whole.reshape(stretches.shape), mixing.matrix.shape[1] == len(signals)
-        drifts = (
-            slow
-            and not square
-            and interference.fills_spare(stretches / scale[..., None], mixing.whitened, slow_limit)
-        )
-        unfiltered = mixing
-        if not drifts and len(foreign) + sum(restored) < len(parts):
-            unfiltered = self.fit(whole, mixing.matrix.shape[1], mixing)
-        if drifts or (
-            slow and square and interference.raises_all(unfiltered.split(stretches)[0], slow_limit)
-        ):
-            cleaned = stretches - mixing.drift(stretches, slow_limit)
-            return Found(mixing, foreign, slow_limit, cleaned.reshape(signals.shape))
-        return Found(unfiltered, foreign, 0.0, whole)
+        def foreign_under(mixing: Mixing) -> list[float]:
+            first = stretches[:, 0] / np.sqrt(mixing.noise)[:, None]
+            doubtful = [line for line, is_source in zip(lines, restored, strict=False) if not is_source]
+            return [line for line in doubtful if not interference.is_own_line(first, line, mixing.whitened)]
+
+        if foreign := foreign_under(mixing):
+            # A tone may be a source that lost its place to another's residue. Then it displaces no real one.
+            other = self.fit(signals - (parts[-1] if slow and not restored[-1] else 0), mixing.count, mixing)
+            if other.includes(mixing) and len(fewer := foreign_under(other)) < len(foreign):
+                mixing, foreign = other, fewer
+        whole = signals - sum(parts[lines.index(line)] for line in foreign)
+        stretches = whole.reshape(stretches.shape)
+        if slow and mixing.sees_drift(stretches, slow_limit, broadband=not restored[-1]):
+            return Found(
+                mixing, foreign, slow_limit, whole - mixing.drift(stretches, slow_limit).reshape(whole.shape)
+            )
+        if len(foreign) + sum(restored) < len(parts):
+            mixing = self.fit(whole, mixing.count, mixing)
+        return Found(mixing, foreign, 0.0, whole)
 
 
 def in_order(mixing: Mixing, reference: int) -> Mixing:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl_bss.separation.methods.instantaneous import ica
 from ppl_bss.separation.methods.instantaneous.ica import Cells, bands, blocks
 
 _EQUAL_NOISE_WEIGHT = 0.01
 """The weight of the belief that the sensors are equally noisy. It keeps any one from seeming noiseless."""
 
-_TINY = 1e-12
+_ROUNDS, _TINY = 4, 1e-12
 _SIGNIFICANT = 4.0
 """In standard errors."""
 
@@ -57,7 +58,7 @@ def factor_analysis(covariance: np.ndarray, count: int) -> Factors:
     return factors
 
 
-def stand_out(values: np.ndarray, count: int, samples: float) -> bool:
+def _stands_out(values: np.ndarray, count: int, samples: float) -> bool:
     """Whether the eigenvalue after the first `count` is over what noise like the rest would reach."""
     rest = values[count:]
     # The upper edge of the Marchenko-Pastur law, with room for its fluctuation and for unequal sensors.
@@ -68,7 +69,7 @@ def count_factors(covariance: np.ndarray, samples: float, most: int) -> int:
     """The fewest factors that leave only noise, up to `most`. It is under the number of sensors, or 1."""
 
     def enough(count: int) -> bool:
-        return not stand_out(factor_analysis(covariance, count).values, count, samples)
+        return not _stands_out(factor_analysis(covariance, count).values, count, samples)
 
     return 1 + bisect.bisect(range(1, min(len(covariance) - 1, most)), False, key=enough)
 
@@ -86,14 +87,18 @@ def white_share(outputs: np.ndarray, spare: np.ndarray) -> float:
 
 
 def quietest_level(outputs: np.ndarray, shape: np.ndarray) -> float:
-    """The most noise, as a multiple of the covariance `shape`, that every band has room for."""
-    inverse_root = np.linalg.inv(np.linalg.cholesky(shape))
-    cells = Cells.of(bands(inverse_root @ outputs))
-    shortfall = np.maximum(1 - np.sqrt(len(shape) / cells.sizes), 0.3) ** 2
-    return float(max((np.linalg.eigvalsh(cells.covariances)[:, 0] / shortfall).min(), 0))
+    """The most noise, as a multiple of the covariance `shape`, that the bands and blocks have room for."""
+    white, levels = np.linalg.solve(np.linalg.cholesky(shape), outputs), []
+    # A few blocks may lie in gaps, which hold no noise.
+    for cut, quantile in ((bands, 0), (blocks, 0.2)):
+        cells = Cells.of(cut(white))
+        shortfall = np.maximum(1 - np.sqrt(len(shape) / cells.sizes), 0.3) ** 2
+        if cut is bands or cells.sizes[0] > 2 * len(shape):
+            levels.append(np.quantile(np.linalg.eigvalsh(cells.covariances)[:, 0] / shortfall, quantile))
+    return float(max(min(levels), 0))
 
 
-def level_from_correlation(outputs: np.ndarray, shape: np.ndarray, guess: float) -> float:
+def _level_from_correlation(outputs: np.ndarray, shape: np.ndarray, guess: float) -> float:
     """The noise covariance of the `outputs` as a multiple of `shape`; 0 unless it is beyond doubt.
 
     In each cell, outputs k and j covary by level * shape[k, j], and by the leakage of each source into the
@@ -115,3 +120,17 @@ def level_from_correlation(outputs: np.ndarray, shape: np.ndarray, guess: float)
         estimates.append((level * np.sqrt(expected @ expected / scatter), level))
     certainty, level = max(estimates, default=(0, 0))
     return min(level, quietest_level(outputs, shape)) if certainty > _SIGNIFICANT else 0.0
+
+
+def refine_with_noise(
+    problem: ica.Problem, found: ica.Demixing, shape: np.ndarray
+) -> tuple[ica.Demixing, float]:
+    """Alternates between the noise, as a multiple of the covariance `shape` or 0, and the demixing."""
+    level = 0.0
+    for done in range(_ROUNDS):
+        outputs, output_shape = found.matrix @ problem.white, found.matrix @ shape @ found.matrix.T
+        previous, level = level, _level_from_correlation(outputs, output_shape, level)
+        if done and abs(level - previous) <= 0.1 * level:
+            break
+        found = ica.refine(problem._replace(noise=level * shape), found, ica.ITERATIONS // (done + 1))
+    return found, level

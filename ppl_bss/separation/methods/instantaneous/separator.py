@@ -130,7 +130,7 @@ class InstantaneousSeparator(SegmentSeparator):
         return estimate
 
     def _cleaned(self, filled: np.ndarray, known: np.ndarray) -> np.ndarray:
-        filled = filled - sum(interference.hum(filled, line, known) for line in self.lines)
+        filled = filled - sum(interference.hums(filled, self.lines, known))
         return (
             filled - self.mixing.drift(filled[:, None], self.slow_limit)[:, 0] if self.slow_limit else filled
         )
@@ -152,6 +152,8 @@ class InstantaneousSeparator(SegmentSeparator):
         # The mixing is a point estimate. To first order, its error adds a share of each source to the others.
         variance = variance + (mean**2 + variance) @ self.mixing.leakage.T
         self.energy += np.stack([(mean**2).sum(0), variance.sum(0)])
+        # Noise that the data cannot reveal is anywhere from none to all that they have room for.
+        variance = variance + self.mixing.possible_noise / 2 * self.mixing.output_noise
         gains = self.mixing.matrix[self.settings.reference]
         gain_var = gains**2 @ self.mixing.leakage
         heard_sd = np.sqrt(gains**2 * variance + gain_var * mean**2)

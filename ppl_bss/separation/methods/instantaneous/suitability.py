@@ -6,7 +6,7 @@ from ppl_bss.dsp.gaps import bridge
 from ppl_bss.dsp.stft import stft
 from ppl_bss.models.instantaneous import InstantaneousModel
 from ppl_bss.separation.method import NEEDS_PRIORS, Request, Suitability
-from ppl_bss.separation.methods.instantaneous.interference import below, find_lines, hum
+from ppl_bss.separation.methods.instantaneous.interference import below, find_lines, hums
 from ppl_bss.separation.trials import NO_DELAY_HEAD_START_DB, no_delay
 
 _HOP, _MOST_TESTED = 32, 8
@@ -59,7 +59,7 @@ def _delay_in(samples: np.ndarray, rate: float | None) -> tuple[float, float]:
         return 0.0, np.inf
     signals = bridge(samples).T
     # Hum reaches each sensor with a phase of its own, and drift says nothing of the sources.
-    signals = signals - sum(hum(signals, line, ~np.isnan(samples.T)) for line in find_lines(signals, rate))
+    signals = signals - sum(hums(signals, find_lines(signals, rate), ~np.isnan(samples.T)))
     spectra = stft((signals - below(signals, 1 / (2 * _HOP))).T, _HOP, 2)[1:-1].astype(complex)
     values, axes = np.linalg.eigh((spectra @ spectra.conj().mT).real)
     spectra = (axes / np.sqrt(values.clip(0) + 1e-6 * values.max())[:, None]).mT @ spectra
