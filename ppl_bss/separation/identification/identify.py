@@ -224,7 +224,7 @@ def _fit_moving(
     starts: int,
     rng: np.random.Generator,
 ) -> _MovingFit:
-    """Searches short stretches, tracks back and forward from each, and keeps the path that scores best."""
+    """Searches a short stretch, and tracks back and forward from it. If that goes badly, tries others."""
     length = STRETCH_KNOTS * KNOT_FRAMES
     chosen: list[int] = []
     for low in _stretches(frames, length, num_sources):
@@ -240,8 +240,10 @@ def _fit_moving(
         tracker = Tracker.at(anchor, 0, step or USUAL_STEP, learn=step is None)
         tracker.path, tracker.spreads = back.path[::-1], back.spreads[::-1]
         tracker.losses = [back.last - knot for knot in reversed(back.losses)]
-        tracker.follow(frames)
+        tracker.follow(frames).smooth(frames)
         sources = variances.settle(frames, steering_of(tracker.path, frames, KNOT_FRAMES))
         score = variances.score(frames, sources) - _complexity_penalty(frames, tracker.path)
         paths.append(_MovingFit(score, tracker))
+        if len(paths) >= starts // 4 and not (tracker.losses or checks.misfit(frames, sources)):
+            break
     return max(paths, key=lambda found: found.score)

@@ -31,6 +31,8 @@ STRETCH_KNOTS = 3
 LEAST_STEP, USUAL_STEP, LARGEST_STEP = 0.003, 0.08, 0.15
 """The change from knot to knot, as a share of the norm of a source's filters."""
 
+_MOST_SMOOTHED, _SMOOTHING_STEPS = 2500, 3
+
 FramesBetween = Callable[[int, int], Frames]
 
 
@@ -114,6 +116,17 @@ class Tracker:
         while self.last * self.spacing + self.spacing // 2 < len(frames):
             self.advance(lambda low, high: frames[low:high], self.spacing)
         return self
+
+    def smooth(self, frames: Frames) -> None:
+        """Fits all knots at once to `frames`, which start on knot 0, so that later frames mend earlier knots.
+
+        A path that jumps, or is too large for one matrix, stays as it is.
+        """
+        if not self.losses and self.path.size <= _MOST_SMOOTHED:
+            motion = Motion(self.spacing, self.step**2 / self.path[0, :, 0].size)
+            self.path = fisher_scoring(
+                frames, self.path, _SMOOTHING_STEPS, motion=motion, tolerance=10
+            ).channel
 
     def advance(self, between: FramesBetween, ahead: int) -> None:
         """Adds a knot, fitted to the frames since the last and to `ahead` frames more."""

@@ -15,6 +15,7 @@ import numpy as np
 from ppl_bss.dsp import gaps
 from ppl_bss.dsp.spectra import power, smooth
 from ppl_bss.dsp.stft import padded, stft
+from ppl_bss.separation.identification import kernels
 
 LEAKAGE = 1e-3
 """Multiplying a frame's spectrum is not quite filtering it. This share of the power counts as noise."""
@@ -92,18 +93,13 @@ class SourcePosterior:
 
 def infer_sources(frames: Frames, steering: np.ndarray, variance: np.ndarray) -> SourcePosterior:
     """`steering` is (sensors, sources, bins, frames or 1) and `variance` (sources, bins, frames)."""
-    size = steering.shape[1]
-    adjoint = steering.conj() if frames.weights is None else steering.conj() * frames.weights[:, None]
-    covariance = _sum_products(adjoint[:, :, None], steering[:, None]) * frames.precision
-    for n in range(size):
-        covariance[n, n] += 1 / variance[n]
-    log_det = _invert_in_place(covariance, variance)
-    projection = _sum_products(adjoint, frames.spectra[:, None]) * frames.precision
-    mean = _sum_products(covariance.swapaxes(0, 1), projection)
-    residual = frames.spectra - _sum_products(steering.swapaxes(0, 1), mean)
-    misfit = power(residual) if frames.weights is None else power(residual) * frames.weights
-    cost = log_det + misfit.sum(0) * frames.precision + (power(mean) / variance).sum(0)
-    return SourcePosterior(variance, mean, covariance, residual, -cost.sum(0, dtype=float) / REDUNDANCY)
+    weights = np.ones((len(steering), 1, len(frames))) if frames.weights is None else frames.weights
+    mean, covariance, residual, pivots, squares = kernels.posterior(
+        *(np.ascontiguousarray(each, np.complex64) for each in (frames.spectra, steering)),
+        *(np.ascontiguousarray(each, np.float32) for each in (variance, frames.precision, weights[:, 0])),
+    )
+    cost = np.log(pivots, out=pivots).sum((0, 1), dtype=float) + squares
+    return SourcePosterior(variance, mean, covariance, residual, -cost / REDUNDANCY)
 
 
 def steering_gradient(frames: Frames, steering: np.ndarray, sources: SourcePosterior) -> np.ndarray:
@@ -140,15 +136,14 @@ def steering_information(
     moments = moments.reshape(*batch, size, size, 2, size, size).astype(complex)
     total = np.stack([explained[..., block].sum(-1).T for block in blocks]).reshape(*batch, size, size)
 
-    columns = steering.swapaxes(-1, -2)
-    projector = np.eye(sensors) - columns[..., None] * columns[..., None, :].conj()  # [a, m, k]
-    reach = projector @ steering[..., None, :, :]  # [a, m, i]: the part of column i across column a
-    pairs = reach[..., :, None, :, :], reach[..., None, :, :, :].conj().mT
-    hermitian = total.mT[..., None, None] * (projector[..., :, None, :, :] @ projector[..., None, :, :, :])
-    hermitian -= pairs[0] @ moments[..., 0, :, :].transpose(0, 1, 5, 4, 2, 3) @ pairs[1]
-    symmetric = pairs[0].conj() @ moments[..., 1, :, :].transpose(0, 1, 4, 2, 3, 5) @ pairs[1]
-    axes = (0, 1, 4, 2, 5, 3)
-    return hermitian.transpose(axes) * (2 / REDUNDANCY), symmetric.transpose(axes) * (2 / REDUNDANCY)
+    hermitian, symmetric = kernels.information(
+        *(
+            np.ascontiguousarray(each.reshape(-1, *each.shape[2:]), complex)
+            for each in (steering, total, moments)
+        )
+    )
+    shape = (*batch, sensors, size, sensors, size)
+    return hermitian.reshape(shape) * (2 / REDUNDANCY), symmetric.reshape(shape) * (2 / REDUNDANCY)
 
 
 def _columns(steering: np.ndarray) -> np.ndarray:
@@ -161,20 +156,3 @@ def _sum_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     for a, b in zip(left[1:], right[1:], strict=True):
         total += a * b
     return total
-
-
-def _invert_in_place(matrix: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Gauss-Jordan on (size, size, ...) posterior precisions. Returns `log det(matrix diag(variance))`."""
-    log_det = np.zeros(matrix.shape[2:], np.float32)
-    for k in range(len(matrix)):
-        # A pivot is a conditional precision, so it is at least the prior's, whatever the rounding.
-        ratio = np.maximum(matrix[k, k].real * variance[k], 1)
-        log_det += np.log(ratio)
-        matrix[k, k] = 1
-        matrix[k] *= variance[k] / ratio
-        for i in range(len(matrix)):
-            if i != k:
-                factor = matrix[i, k].copy()
-                matrix[i, k] = 0
-                matrix[i] -= factor * matrix[k]
-    return log_det
