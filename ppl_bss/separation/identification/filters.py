@@ -25,6 +25,10 @@ from ppl_bss.separation.identification.whittle import (
 _FLATNESS = 5.0
 """Nats charged for a unit of log spectral roughness. It settles the filter that a source's paths share."""
 
+MOVING_FLATNESS = 60.0
+"""For filters that really move. Their shared filter is free to wander from knot to knot, and a fit stalls
+once that has a notch."""
+
 _BLOCK = 16
 
 
@@ -36,6 +40,7 @@ class Motion:
     step_variance: float
     first_mean: np.ndarray | None = None
     first_precision: np.ndarray | None = None
+    flatness: float = _FLATNESS
 
 
 @dataclass(frozen=True)
@@ -165,6 +170,7 @@ class _Prior:
     def __init__(self, channel: np.ndarray, motion: Motion | None, bins: int) -> None:
         knots, size = len(channel), channel[0].size
         self.delays = delays(bins, channel.shape[-1])
+        self.flatness = motion.flatness if motion else _FLATNESS
         self.centre = np.zeros(channel.size)
         self.precision = np.zeros((channel.size, channel.size))
         if motion is not None:
@@ -178,7 +184,7 @@ class _Prior:
         gain = power(channel @ self.delays).sum(1) + 1e-10
         roughness = (np.log(gain.mean(-1)) - np.log(gain).mean(-1)).sum()
         offset = channel.ravel() - self.centre
-        return float(-_FLATNESS * roughness - 0.5 * offset @ self.precision @ offset)
+        return float(-self.flatness * roughness - 0.5 * offset @ self.precision @ offset)
 
     def complexity_penalty(self, channel: np.ndarray, precision: np.ndarray) -> float:
         """Occam's factor in nats, if the taps are independent and each source's have unit norm."""
@@ -192,7 +198,7 @@ class _Prior:
         response = channel @ self.delays
         gain = power(response).sum(1, keepdims=True) + 1e-10
         pull = response * (1 / gain - 1 / gain.mean(-1, keepdims=True))
-        scale = 2 * _FLATNESS / gain.shape[-1]
+        scale = 2 * self.flatness / gain.shape[-1]
         slope = scale * (pull @ self.delays.conj().T).real.ravel()
         slope -= self.precision @ (channel.ravel() - self.centre)
         stiffness = scale * ((self.delays / gain[..., None, :]) @ self.delays.conj().T).real

@@ -15,8 +15,8 @@ def posterior(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The Gaussian posterior of the sources at each point, by Gauss-Jordan elimination of its precision.
 
-    The shapes are those of `whittle.infer_sources`, but `weights` is (sensors, frames). The innermost loops run
-    over frames, so that they become vector code.
+    The shapes are those of `whittle.infer_sources`, but `weights` is (sensors, frames). The innermost loops
+    run over frames, so that they become vector code.
 
     Returns:
         The mean, the covariance, the residual; the pivots (sources, bins, frames), whose product is the
@@ -80,7 +80,7 @@ def posterior(
 def information(
     steering: np.ndarray, total: np.ndarray, moments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices of `whittle.steering_information`, from its sums over frames. The first axis is a batch."""
+    """The matrices of `whittle.steering_information`, from its sums over frames. Axis 0 is a batch."""
     count, sensors, size = steering.shape
     hermitian = np.zeros((count, sensors, size, sensors, size), np.complex128)
     symmetric = np.zeros_like(hermitian)

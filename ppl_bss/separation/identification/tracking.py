@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ppl_bss._alignment import agreement_db, align_filters
 from ppl_bss.dsp.spectra import power, smooth
 from ppl_bss.separation.identification import variances
 from ppl_bss.separation.identification.filters import (
+    MOVING_FLATNESS,
     Fit,
     Motion,
     fisher_scoring,
@@ -38,7 +39,7 @@ FramesBetween = Callable[[int, int], Frames]
 
 def line(frames: Frames, taps: int) -> Motion:
     """Free movement along a straight line, from the first of `frames` to the last."""
-    return Motion(len(frames) - 1, 0.3**2 / (len(frames.spectra) * taps))
+    return Motion(len(frames) - 1, 0.3**2 / (len(frames.spectra) * taps), flatness=MOVING_FLATNESS)
 
 
 def voices(sources: SourcePosterior) -> np.ndarray:
@@ -95,9 +96,17 @@ class Tracker:
         """The intervals that a fresh search takes."""
         return STRETCH_KNOTS * KNOT_FRAMES // self.spacing
 
+    @property
+    def _moves(self) -> bool:
+        return self.step > 3 * LEAST_STEP
+
+    def _motion(self) -> Motion:
+        motion = Motion(self.spacing, self.step**2 * self.spacing / KNOT_FRAMES / self.path[0, :, 0].size)
+        return replace(motion, flatness=MOVING_FLATNESS) if self._moves else motion
+
     def drift(self, moved: bool, frame_rate: float) -> float:
         """The change in a second as a share of the filters' norm; 0 unless they have `moved`, or do now."""
-        return float((moved or self.step > 3 * LEAST_STEP) * self.step * np.sqrt(frame_rate / KNOT_FRAMES))
+        return float((moved or self._moves) * self.step * np.sqrt(frame_rate / KNOT_FRAMES))
 
     def lost_at(self, hop: int) -> list[int]:
         """The samples at which the track was lost."""
@@ -118,12 +127,12 @@ class Tracker:
         return self
 
     def smooth(self, frames: Frames) -> None:
-        """Fits all knots at once to `frames`, which start on knot 0, so that later frames mend earlier knots.
+        """Fits all knots at once to `frames`, which start on knot 0, so later frames mend earlier knots.
 
         A path that jumps, or is too large for one matrix, stays as it is.
         """
         if not self.losses and self.path.size <= _MOST_SMOOTHED:
-            motion = Motion(self.spacing, self.step**2 / self.path[0, :, 0].size)
+            motion = self._motion()
             self.path = fisher_scoring(
                 frames, self.path, _SMOOTHING_STEPS, motion=motion, tolerance=10
             ).channel
@@ -133,8 +142,7 @@ class Tracker:
         low = self.last * self.spacing
         frames, channel = between(low, low + self.spacing + ahead), self.path[-1]
         knots = max(round(len(frames) / self.spacing), 1) + 1
-        step_variance = self.step**2 * self.spacing / KNOT_FRAMES / channel[:, 0].size
-        motion = Motion(self.spacing, step_variance, channel, self.precision)
+        motion = replace(self._motion(), first_mean=channel, first_precision=self.precision)
         held = variances.settle(frames, steering_of(channel[None], frames, self.spacing))
         start = np.repeat(channel[None], knots, 0)
         fit = fisher_scoring(frames, start, 4, variance=held.variance, motion=motion, tolerance=3)
