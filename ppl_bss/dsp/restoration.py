@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg.blas import dsbmv
-from scipy.ndimage import correlate1d, maximum_filter1d
+from scipy.ndimage import binary_opening, correlate1d, maximum_filter1d
 from scipy.special import expit, log_ndtr
 
 from ppl_bss.dsp import banded
@@ -22,6 +22,8 @@ from ppl_bss.dsp.gaps import bridge
 _ROUNDS = 7
 _MOST_LAGS, _SAMPLES_A_REGRESSOR = 16, 12
 _FIRST_CHANCE = 0.003
+_LONGEST_BRIDGE = 3
+"""A longer gap, or run of digital silence, is left out of the fit."""
 
 _CLEAR_GAIN = 0.02
 """Nats a value that impulses must save to be believed. Taking glottal pulses for them saves 0.01 at most."""
@@ -58,21 +60,33 @@ class Restoration(NamedTuple):
 
 
 class _Autoregression:
-    """The Gaussian process fitted to `signal`, whose values are flattened with the channels innermost."""
+    """The Gaussian process fitted to `signal`, whose values are flattened with the channels innermost.
 
-    def __init__(self, signal: np.ndarray, block: int) -> None:
+    Windows that reach a sample which is not `usable`, (samples,), are left out of the fit.
+    """
+
+    def __init__(self, signal: np.ndarray, block: int, usable: np.ndarray) -> None:
         samples, channels = signal.shape
         lags = int(np.clip(min(2 * block, samples) // (_SAMPLES_A_REGRESSOR * channels), 1, _MOST_LAGS))
         self._size, steps = (lags + 1) * channels, samples - lags
-        windows = sliding_window_view(signal.ravel(), self._size)[::channels]
-        windows = np.pad(windows, ((0, -steps % block), (0, 0))).reshape(-1, block, self._size)
-        counts = np.minimum(block, steps - block * np.arange(len(windows)))
+        whole = np.pad(sliding_window_view(usable, lags + 1).all(1), (0, -steps % block))
+        windows = np.zeros((len(whole), self._size))
+        windows[:steps] = sliding_window_view(signal.ravel(), self._size)[::channels]
+        windows[~whole] = 0
+        windows, counts = windows.reshape(-1, block, self._size), whole.reshape(-1, block).sum(1, dtype=float)
         sums, weights = (
             correlate1d(each, [0.5, 1, 0.5], axis=0, mode="constant")
-            for each in (windows.mT @ windows, counts.astype(float))
+            for each in (windows.mT @ windows, counts)
         )
-        loading = 1e-7 * np.mean(signal**2) + 1e-30
-        roots = np.linalg.cholesky(sums / weights[:, None, None] + loading * np.eye(self._size))
+        # A block with too few windows of its own borrows from the whole signal.
+        usual = (
+            sums.sum(0) / weights.sum()
+            if counts.sum() > 4 * self._size
+            else np.mean(signal**2) * np.eye(self._size)
+        )
+        borrowed, loading = np.maximum(4 * self._size - weights, 0), 1e-7 * np.mean(signal**2) + 1e-30
+        covariance = (sums + borrowed[:, None, None] * usual) / (weights + borrowed)[:, None, None]
+        roots = np.linalg.cholesky(covariance + loading * np.eye(self._size))
         whiteners = np.linalg.inv(roots)[:, -channels:]
         blocks = whiteners.mT @ whiteners
         self._band = np.zeros((signal.size, self._size))
@@ -154,14 +168,16 @@ def _iterate(
     signal: np.ndarray, block: int, side: np.ndarray, rounds: int, impulses: Impulses | bool
 ) -> tuple[Restoration, float, float]:
     """The restoration, its code length in nats, and what further impulses would save under the last fit."""
-    given, missing, clipped = bridge(signal).ravel(), np.isnan(signal).ravel(), side != 0
+    silent = binary_opening((signal == 0).all(1), np.ones(_LONGEST_BRIDGE + 1))
+    usable = ~(silent | np.isnan(bridge(signal, _LONGEST_BRIDGE)).any(1))
+    given, missing, clipped = bridge(signal).ravel(), (np.isnan(signal) | silent[:, None]).ravel(), side != 0
     power, impulsive = float(np.nanmean(signal**2)), bool(impulses)
     share, impulse_variance = impulses if isinstance(impulses, Impulses) else (_FIRST_CHANCE, power)
     observed, mean, hit = given.copy(), given, np.zeros_like(clipped)
     extra = 100 * power * (missing | clipped)
     for _ in range(rounds):
         # Gaps keep their straight lines in the fit: their best guesses would make it too sure of itself.
-        model = _Autoregression(np.where(missing, given, mean).reshape(signal.shape), block)
+        model = _Autoregression(np.where(missing, given, mean).reshape(signal.shape), block, usable)
         free = np.flatnonzero(hit | (extra > 0))
         mean, guess, variance = model.condition(observed, free, (extra + hit * impulse_variance)[free])
         sign = side[clipped]
@@ -178,7 +194,12 @@ def _iterate(
         if impulses is True and hit.any():
             impulse_variance, share = float(error[hit].mean()), max(float(hit.mean()), 1e-4)
     chance = impulsive * expit(log_odds)
-    arrays = (np.where(missing, np.nan, mean), np.where(missing, np.nan, observed), extra * clipped, chance)
+    arrays = (
+        np.where(missing, signal.ravel(), mean),
+        np.where(missing, signal.ravel(), observed),
+        extra * clipped,
+        chance,
+    )
     restored, observed, extra, chance = (each.reshape(signal.shape) for each in arrays)
     return (
         Restoration(restored, observed, extra, chance, impulsive * impulse_variance),

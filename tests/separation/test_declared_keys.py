@@ -114,7 +114,7 @@ def outcome(name, changes, seen):
         if (identity := json.dumps(model.spec.model_dump())) not in seen:
             count, backend = (
                 None if "num_sources" in changes else sources,
-                "auto" if name == "instantaneous" else "torch",
+                "auto" if rate else "torch",
             )
             seen[identity] = separate(y, count, rate, model=model, inference=QUICK, backend=backend).packed()
     except ValueError as refusal:

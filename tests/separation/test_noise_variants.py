@@ -62,8 +62,9 @@ def test_noise_that_grows_is_followed(clean, sensors):
 def test_a_value_given_the_others_is_that_of_the_dense_gaussian():
     rng = np.random.default_rng(0)
     signal = rng.normal(size=(120, 2)).cumsum(0)
-    model, values = _Autoregression(signal, 50), signal.ravel()
-    covariance = np.linalg.inv([model.score(column) for column in np.eye(len(values))])
+    model, values = _Autoregression(signal, 50, np.ones(120, bool)), signal.ravel()
+    # The first samples have no prior, so they get a vague one.
+    covariance = np.linalg.inv([model.score(column) + 1e-7 * column for column in np.eye(len(values))])
     free, extra = np.array([60, 61, 64, 150]), np.array([4.0, 0.5, 9.0, 2.0])
     observed = covariance.copy()
     observed[free, free] += extra

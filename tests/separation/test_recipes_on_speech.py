@@ -92,9 +92,9 @@ def test_instant_is_causal_within_4_ms_whatever_the_blocks(case, factor):
 
 def test_instant_follows_a_channel_that_starts_to_move_after_the_excerpt(talkers):
     y, images, _ = talkers(32000, taps=3, blend=np.linspace(-0.2, 0.7, 32000).clip(0)[:, None])
-    scores = []
+    scores, effort = [], quick("instant", particles=8)
     for drift in (None, 0.0):
-        separator = start(y[:7000], Options(2, 8000, inference=quick("instant"), **SIZES | {"drift": drift}))
+        separator = start(y[:7000], Options(2, 8000, inference=effort, **SIZES | {"drift": drift}))
         scores.append(score(separator.feed(y).sources[24000:31000], images[24000:31000]))
     assert scores[0] > max(scores[1] + 4, 10)
 
