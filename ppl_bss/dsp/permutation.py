@@ -68,8 +68,8 @@ def _by_direction(order: np.ndarray, activity: np.ndarray, steering: np.ndarray)
     bands = np.arange(len(order))[:, None]
     first, second = np.triu_indices(min(steering.shape[1], _MOST_SENSORS), 1)
     phases = np.exp(1j * np.angle(steering[:, first] * steering[:, second].conj())).mT.astype(np.complex64)
-    # Each band's phase under delays of up to a sixteenth of a frame, in quarter samples.
-    delays = np.arange(-len(order) // 2, len(order) // 2 + 1) / 4
+    # Each band's phase under delays of up to an eighth of a frame, in quarter samples.
+    delays = np.arange(-len(order), len(order) + 1) / 4
     turns = np.exp(-1j * np.pi * bands * delays / (len(order) - 1)).astype(np.complex64)
     order = np.take_along_axis(order, _swap_ranges(activity[bands, order], phases[bands, order], turns), 1)
 

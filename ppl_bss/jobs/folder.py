@@ -22,7 +22,7 @@ from ppl_bss.jobs.checkpoint import START_AGAIN, differences
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
 _RESULT = re.compile(
-    r"(source|dry)_\d+\.(wav|flac)|sources\.csv|posterior\.nc|report\.html|summary\.json", re.I
+    r"(source|dry)_\d+\.(wav|flac)|sources\.csv|activity\.rttm|posterior\.nc|report\.html|summary\.json", re.I
 )
 
 

@@ -33,6 +33,7 @@ from ppl_bss.jobs.outputs import (
     write_sounds,
 )
 from ppl_bss.separation import recipe
+from ppl_bss.separation.activity import as_rttm
 from ppl_bss.separation.preprocess.conditioning import Conditioned, condition
 from ppl_bss.separation.preprocess.limits import check_limits
 from ppl_bss.separation.preprocess.recorders import align_files
@@ -230,6 +231,8 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
         gains = write_sounds(folder, stored, recording, sound, warnings)
     else:
         write_csv(folder, stored, recording)
+    if (activity := api.activity_of(signal, run.separator, run.estimates, recording.rate)) is not None:
+        (folder / "activity.rttm").write_text(as_rttm(activity, job.inputs[0].stem), encoding="utf-8")
     mixing = api.mixing_of(signal, settings, channel)
     result = Separation(
         **stored.whole(),
@@ -239,6 +242,7 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
         channel=channel,
         rate=recording.rate,
         mixing=mixing,
+        activity=activity,
     )
     title = ", ".join(path.name for path in job.inputs)
     try:

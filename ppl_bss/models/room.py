@@ -30,6 +30,9 @@ from ppl_bss.dsp.wpe import Regressors
 from ppl_bss.inference import ComplexNormal
 from ppl_bss.models.simulation import simulate
 
+_CORRECTED_TAPS, _TALKER_TAPS = 4, 10
+"""The most late lags of a beam in `BeamModel`, and of each talker in the point estimate before it."""
+
 
 class RoomSpec(Spec):
     family: Literal["room"] = "room"
@@ -47,12 +50,16 @@ class RoomSpec(Spec):
     variance_spread: NonNegativeFloat = 0.0
 
     def build(self) -> "RoomModel":
-        if self.num_sources > self.num_sensors:
-            raise ValueError(
-                f"the room model needs a sensor for each source, but there are {self.num_sources} sources "
-                f"and {self.num_sensors} sensors"
-            )
         return RoomModel(self)
+
+
+class BeamSpec(RoomSpec):
+    """The room as `separate` runs it on several microphones. `num_sources` counts the seats."""
+
+    family: Literal["room-beams"] = "room-beams"  # type: ignore[assignment]
+
+    def build(self) -> "BeamModel":
+        return BeamModel(self)
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,15 @@ class RoomModel:
         return self.spec.taps or max(min(usual, 28, 96 // self.num_sensors), 2)
 
     @property
+    def columns(self) -> int:
+        if self.num_sources > self.num_sensors:
+            raise ValueError(
+                f"by itself the room model needs a sensor for each source, but there are {self.num_sources} "
+                f"sources and {self.num_sensors} sensors: give it to separate, or use the family 'room-beams'"
+            )
+        return self.num_sensors + self.num_sources
+
+    @property
     def memory(self) -> int:
         """The longest lag."""
         return int(self.regressors().lags.max())
@@ -93,7 +109,7 @@ class RoomModel:
         """Those of late reverberation alone, lag after lag."""
         spec, sensors = self.spec, self.num_sensors
         lags, columns = np.divmod(np.arange(self.taps * sensors) + spec.delay * sensors, sensors)
-        prior_var = spec.tap_var * np.exp(-lags * spec.hop_seconds / spec.decay_seconds)
+        prior_var = self._late_var(lags)
         return Regressors(lags, np.tile(columns, (self.num_sources, 1)), prior_var)
 
     def regressors(self) -> Regressors:
@@ -120,7 +136,7 @@ class RoomModel:
             state["g"] = pyro.sample("g0", ComplexNormal(0j, self._prior_sd()).to_event(2))
         else:
             state["g"] = pyro.sample("g0", dist.Delta(taps, torch.zeros(()), event_dim=2))
-        silence = torch.zeros(self.memory, self.num_sensors + self.num_sources) + 0j
+        silence = torch.zeros(self.memory, self.columns) + 0j
         state["past"] = (silence if past is None else past).expand(*state["g"].shape[:-2], -1, -1)
 
     def step(
@@ -153,5 +169,47 @@ class RoomModel:
     def simulate(self, steps: int, seed: int = 0, *, trials: int | None = None) -> dict[str, Tensor]:
         return simulate(self, steps, seed, trials=trials)
 
+    def _late_var(self, lags: Any) -> Any:
+        return self.spec.tap_var * np.exp(-lags * self.spec.hop_seconds / self.spec.decay_seconds)
+
     def _prior_sd(self) -> Tensor:
         return torch.tensor(np.sqrt(self.regressors().prior_var)).expand(self.num_sources, -1)
+
+
+@dataclass(frozen=True)
+class BeamModel(RoomModel):
+    """The same model with a beam for each source, of which there may be more than sensors.
+
+    A frame has `num_sensors + 1` groups of columns, each with a column for every source: its beam; the
+    sensors with that source blocked; and an estimate of the other talkers as it will be `lookahead` frames
+    later. The beams come after a point estimate of the late sound has been removed, so here the taps correct
+    its first lags.
+    """
+
+    @property
+    def columns(self) -> int:
+        return (self.num_sensors + 1) * self.num_sources
+
+    def regressors(self) -> Regressors:
+        """Those of late reverberation in the beam, then those of leakage."""
+        spec, sensors = self.spec, self.num_sensors
+        terms = [(spec.delay + lag, 0) for lag in range(min(self.taps, _CORRECTED_TAPS))]
+        prior_var = [self._late_var(lag) for lag, _ in terms]
+        if spec.leakage:
+            terms += [(lag, spare) for spare in range(1, sensors) for lag in range(spec.delay)]
+            terms += [(lag, sensors) for lag in range(spec.lookahead + spec.delay) if self.num_sources > 1]
+        lags, groups = np.transpose(terms)
+        columns = groups * self.num_sources + np.arange(self.num_sources)[:, None]
+        return Regressors(lags, columns, np.r_[prior_var, [spec.tap_var] * (len(terms) - len(prior_var))])
+
+    def prediction_regressors(self) -> Regressors:
+        """Those of the point estimate: the sensors' past, as in WPE, and then each talker's."""
+        late, spec = self.late_regressors(), self.spec
+        lags, talkers = np.divmod(
+            np.arange(min(self.taps, _TALKER_TAPS) * self.num_sources), self.num_sources
+        )
+        lags, columns = (
+            np.r_[late.lags, spec.delay + lags],
+            np.r_[late.columns[0], self.num_sensors + talkers],
+        )
+        return Regressors(lags, columns[None], self._late_var(lags))

@@ -20,6 +20,7 @@ from ppl_bss.models.source_channel import SourceChannelModel
 FAMILIES = {
     "source-channel": "ppl_bss.models.schema:SourceChannelSpec",
     "room": "ppl_bss.models.room:RoomSpec",
+    "room-beams": "ppl_bss.models.room:BeamSpec",
     "instantaneous": "ppl_bss.models.instantaneous:InstantaneousSpec",
 }
 SOURCES = {

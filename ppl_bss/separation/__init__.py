@@ -3,12 +3,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ppl_bss.separation.types import Estimate, Options, Separation, Separator
+from ppl_bss.separation.types import Estimate, Options, Separation, Separator, Turn
 
 if TYPE_CHECKING:
     from ppl_bss.separation.api import excerpt_length, restore, separate, start
 
-__all__ = ["Estimate", "Options", "Separation", "Separator", "excerpt_length", "restore", "separate", "start"]
+__all__ = [
+    "Estimate",
+    "Options",
+    "Separation",
+    "Separator",
+    "Turn",
+    "excerpt_length",
+    "restore",
+    "separate",
+    "start",
+]
 
 
 def __getattr__(name: str) -> Any:

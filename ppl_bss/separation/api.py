@@ -13,8 +13,9 @@ from ppl_bss.dsp.backlog import Backlog
 from ppl_bss.dsp.resampling import decimate
 from ppl_bss.inference import Posterior
 from ppl_bss.io.frames import take_input
-from ppl_bss.io.recording import AUDIO_RATE
+from ppl_bss.io.recording import AUDIO_RATE, Signal
 from ppl_bss.separation import recipe
+from ppl_bss.separation.activity import who_spoke
 from ppl_bss.separation.images import full_mixing
 from ppl_bss.separation.method import Request
 from ppl_bss.separation.migrations import migrated
@@ -30,6 +31,7 @@ from ppl_bss.separation.types import (
     Progress,
     Separation,
     Separator,
+    Turn,
     no_progress,
 )
 
@@ -164,6 +166,14 @@ def replay_posterior(first_state: dict[str, Any], signal: Conditioned) -> Poster
     return join_posteriors(pieces)
 
 
+def activity_of(
+    signal: Conditioned, separator: Separator, rows: Signal, rate: float | None
+) -> tuple[Turn, ...] | None:
+    """Who spoke when, once `separator` has given the packed estimates `rows` of all of `signal`."""
+    assert isinstance(separator, Stream)
+    return who_spoke(separator.separator.turns(), rows, signal, rate)
+
+
 def describe(
     signal: Conditioned, separator: Separator
 ) -> tuple[dict[str, Any], list[str], np.ndarray | None]:
@@ -245,4 +255,5 @@ def separate(
     restored = Estimate.unpack(signal.restore(whole.packed(), level=False)).scaled(signal.scale)
     known: dict[str, Any] = {"settings": settings, "warnings": warnings, "channel": channel, "rate": rate}
     known |= {"recording": signal.screen.signal[:].copy(), "mixing": mixing_of(signal, settings, channel)}
+    known["activity"] = activity_of(signal, separator, whole.packed(), rate)
     return Separation(**vars(restored), **known, posterior=join_posteriors(whole.posteriors))

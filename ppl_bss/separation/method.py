@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from types import UnionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,13 +133,14 @@ class Method(NamedTuple):
         separator: The class of that separator.
         cost: What the whole run would take.
         most_sensors, most_sources: The largest sizes that it accepts.
+        separator: The class of what that returns, or a union of classes.
         decimation: The factor by which it wants the sample rate lowered.
     """
 
     claim: Callable[[Request], int]
     suitability: Callable[[Request], Suitability | None]
     initialise: Callable[[Request], SegmentSeparator]
-    separator: type[SegmentSeparator]
+    separator: type[SegmentSeparator] | UnionType
     cost: Callable[[Request], Cost]
     decimation: Callable[[Request], int] = lambda request: 1
     most_sensors: int = 32

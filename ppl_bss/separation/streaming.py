@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cache
+from types import UnionType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -98,6 +99,10 @@ class SegmentSeparator:
         """Warnings about the segments so far."""
         return []
 
+    def turns(self) -> list[list[int]] | None:
+        """The source, first sample and end of each stretch of speech so far, if the model infers them."""
+        return None
+
 
 @dataclass
 class Position:
@@ -177,7 +182,7 @@ class Stream:
         return {"version": STATE_VERSION, "method": self.method, **parts}
 
     @staticmethod
-    def restore(state: dict[str, Any], kind: type[SegmentSeparator], model: Any) -> Stream:
+    def restore(state: dict[str, Any], kind: type[SegmentSeparator] | UnionType, model: Any) -> Stream:
         """The stream that gave `state`, whose separator is of the class `kind`."""
         separator = _adapter(kind).validate_python(deepcopy(state["separator"]))
         separator.prepare(model)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -99,6 +99,14 @@ class Estimate:
         return Estimate.unpack(np.concatenate([piece.packed() for piece in pieces]), posteriors)
 
 
+class Turn(NamedTuple):
+    """The source with this number, from 0, speaks from `start` to `stop`, in seconds of the input."""
+
+    source: int
+    start: float
+    stop: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Separation(Estimate):
     """The estimate of a whole recording, with how it was made.
@@ -108,6 +116,8 @@ class Separation(Estimate):
 
     `recording` is the input, (samples, input columns). For the instantaneous model, `mixing` is
     (input columns, sources): each `dry` source's weight in every column, those set aside included.
+
+    `activity` says who spoke when. It is None for data that are not sound.
     """
 
     posterior: Any = field(repr=False)
@@ -117,6 +127,7 @@ class Separation(Estimate):
     rate: float | None
     recording: np.ndarray | None = field(default=None, repr=False)
     mixing: np.ndarray | None = field(default=None, repr=False)
+    activity: tuple[Turn, ...] | None = field(default=None, repr=False)
 
     @cached_property
     def images(self) -> np.ndarray:

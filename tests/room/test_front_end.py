@@ -3,13 +3,10 @@
 import numpy as np
 import pytest
 
-from ppl_bss import models
 from ppl_bss.dsp.permutation import align_permutations
 from ppl_bss.dsp.spectra import power, spatial_covariance
 from ppl_bss.dsp.stft import istft, istft_variance, padded, stft
-from ppl_bss.dsp.wpe import dereverberate
-from ppl_bss.separation.methods.room import frames, suitability
-from tests.room.scenes import scene
+from ppl_bss.separation.methods.room import frames
 
 
 @pytest.mark.parametrize("overlap", [2, 4])
@@ -49,12 +46,3 @@ def test_direction_orders_ranges_of_bands_whose_activity_is_unrelated(seed):
     )
     first = np.take_along_axis(shuffle, order, 1)[:, 0]
     assert max(first.mean(), 1 - first.mean()) > 0.95
-
-
-@pytest.mark.parametrize("talkers", [1, 2])
-def test_talkers_are_counted(talkers):
-    heard = frames.hear(scene(talkers, 3, tail=0.4)[0], 64)
-    early = dereverberate(
-        heard.spectra, models.load("room", num_sensors=3, taps=8).late_regressors(), heard.frame_weights()
-    )
-    assert suitability.count_talkers(early) == talkers

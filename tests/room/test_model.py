@@ -75,6 +75,8 @@ def test_taps_are_recovered_from_the_models_own_simulation():
     assert (error < 10 * variance).all()
 
 
-def test_more_sources_than_sensors_are_refused():
-    with pytest.raises(models.ConfigError, match="a sensor for each source"):
-        models.load("room", num_sources=3, num_sensors=2)
+def test_more_sources_than_sensors_need_a_beam_each():
+    with pytest.raises(ValueError, match="a sensor for each source"):
+        models.load("room", num_sources=3, num_sensors=2).simulate(2)
+    beams = models.load("room", family="room-beams", num_sources=3, num_sensors=2)
+    assert beams.simulate(2)["y"].shape == (2, 3)

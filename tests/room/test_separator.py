@@ -7,7 +7,6 @@ import pytest
 
 from ppl_bss._errors import InputError
 from ppl_bss.separation import Estimate, Options, restore, separate, start
-from ppl_bss.separation.methods.room import initialise, separator
 from tests.room.scenes import RATE, scene, score
 
 SMALL = {"rate": RATE, "taps": 7}
@@ -29,17 +28,8 @@ def test_two_talkers_come_out_as_the_reference_sensor_hears_them(inference, gain
     assert 0.7 < np.mean((low < truth) & (truth < high)) < 0.995
 
 
-def test_asking_for_two_talkers_where_there_is_one_is_warned_of():
-    mixture = scene(1, 2)[0]
-    (warning,) = start(mixture, Options(2, model="room", **SMALL)).warnings
-    assert "try fewer sources" in warning
-
-
-def test_outputs_that_rise_and_fall_together_are_warned_of():
-    rng = np.random.default_rng(0)
-    loudness = rng.gamma(1, size=(2, 200))[[0, 1, 0]]
-    (warning,) = initialise._output_warnings(loudness * rng.normal(size=(30, 3, 200)))
-    assert "Sources 1 and 3" in warning
+def test_asking_for_two_talkers_where_there_is_one_shows_in_the_count():
+    assert start(scene(1, 2)[0], Options(2, model="room", **SMALL)).settings["counted_sources"] == 1
 
 
 def test_streaming_dereverberates_one_talker_without_seeing_the_future():
@@ -60,8 +50,7 @@ def test_dry_speech_comes_back_nearly_unchanged(sensors):
 
 
 @pytest.mark.parametrize("passes", [1, 3])
-def test_block_sizes_and_a_restart_change_nothing(passes, monkeypatch):
-    monkeypatch.setattr(separator, "OFFLINE_FRAMES", 50)
+def test_block_sizes_and_a_restart_change_nothing(passes):
     mixture = scene(2, 2)[0][:9001].copy()
     mixture[4000:4100, 0] = np.nan
     running = start(mixture, Options(2, model="room", inference={"room": {"passes": passes}}, **SMALL))
@@ -110,7 +99,6 @@ def test_particles_can_carry_the_variances():
 @pytest.mark.parametrize(
     ("length", "options", "message"),
     [
-        (None, {"num_sources": 3}, "a sensor for each source|sensors"),
         (None, {"taps": 128}, "a tap is a whole frame"),
         (600, {}, "recording has only 600"),
     ],

@@ -26,8 +26,14 @@ def source_moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
     return np.moveaxis(mean, 0, -1), np.moveaxis(variance, 0, -1)
 
 
+def _start(smc: SMC, first: int, past: np.ndarray, *taps: np.ndarray) -> None:
+    smc.init(past[..., ::-1].mT.copy(), *taps)
+    # Its steps take the numbers of the frames, so that the segments' posteriors join up.
+    smc.load_state_dict(smc.state_dict() | {"step": first})
+
+
 class BandFilters:
-    """Takes the model's `frames` (bands, columns, frames), of which no sensor heard those `absent`."""
+    """Takes the model's `frames` (bands, columns, frames), of which those `absent` are not observed."""
 
     def __init__(self, model: RoomModel, bands: int, particles: int, seed: int, backend: str) -> None:
         options: dict[str, Any] = {"batch": bands, "seed": seed, "backend": backend, "moments": ["s"]}
@@ -36,6 +42,10 @@ class BandFilters:
         self._learner = SMC(model, None, particles, draws=0, **options)
         self._smoother = SMC(still, None, particles, draws=_DRAWS, **options)
         self._learner.init()
+
+    def restart(self, first: int, past: np.ndarray) -> None:
+        """Forgets the taps. The next frame has the number `first`, and `past` holds those before it."""
+        _start(self._learner, first, past)
 
     def learn(self, frames: np.ndarray, absent: np.ndarray, variances: Variances) -> Posterior:
         """Filters the frames, and carries the taps' posterior on."""
@@ -53,9 +63,7 @@ class BandFilters:
         A source is linear in the taps, so for taps that hold still this gives its smoothed mean exactly.
         `past` (bands, columns, memory) holds the frames before.
         """
-        self._smoother.init(past[..., ::-1].mT.copy(), self.taps())
-        # Its steps take the numbers of the frames, so that the segments' posteriors join up.
-        self._smoother.load_state_dict(self._smoother.state_dict() | {"step": first})
+        _start(self._smoother, first, past, self.taps())
         return self._smoother.feed(*self._series(frames, absent, variances), draw_every=_DRAW_EVERY)
 
     def state_dict(self) -> dict[str, Any]:

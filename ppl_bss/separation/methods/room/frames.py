@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
 
+from ppl_bss._cores import usable_cores
 from ppl_bss.dsp.gaps import bridge
 from ppl_bss.dsp.spectra import power
 from ppl_bss.dsp.stft import frame_means, stft
@@ -14,6 +17,10 @@ from ppl_bss.dsp.stft import frame_means, stft
 OVERLAP = 4
 """Hops in a frame. With fewer, the bands alias, and taps within one band cannot describe a room."""
 _ASSUMED_RATE = 16000
+_SEARCHED_HZ = 6000
+_POINTS_IN_A_GROUP = 25_000
+"""A group of bands with this many frames in all fits in the processor's cache."""
+_MOST_THREADS = 8
 _BRIDGED_SHARE = 1 / 128
 """A gap up to this share of a frame, half a millisecond, is bridged by a straight line."""
 _BRIDGE_ERROR = 0.1
@@ -26,9 +33,13 @@ class Heard(NamedTuple):
     spectra: np.ndarray
     lost: np.ndarray
 
+    def wholeness(self) -> np.ndarray:
+        """A weight (frames,) that passes over frames with gaps, and over digital silence."""
+        return (self.spectra.any((0, 1)) / (1 + 100 * self.lost.max(0))).astype(np.float32)
+
     def frame_weights(self) -> np.ndarray:
-        """A weight (frames,) that passes over frames with gaps, unless all have them."""
-        weights = 1 / (1 + 100 * self.lost.max(0))
+        """`wholeness` over its largest value, for when all frames have gaps."""
+        weights = self.wholeness() + np.float32(1e-9)
         return weights / weights.max()
 
 
@@ -42,6 +53,25 @@ def hear(signal: np.ndarray, hop: int) -> Heard:
 
 def hop_length(rate: float | None, seconds: float) -> int:
     return next_fast_len(max(round((rate or _ASSUMED_RATE) * seconds), 1), real=True)
+
+
+def search_bins(bins: int, frame_rate: float) -> slice:
+    """The bins that say who speaks: every other one, up to where speech fades."""
+    return slice(0, min(bins, round(_SEARCHED_HZ * OVERLAP / frame_rate) + 1), 2 if bins > 128 else 1)
+
+
+def in_groups(work: Callable[..., Sequence[np.ndarray]], *arrays: np.ndarray) -> list[np.ndarray]:
+    """Joins what `work` returns for each group of bands, the first axis of `arrays`, using every core.
+
+    The groups depend only on the arrays' shapes, and so does the result.
+    """
+    bands, frames = len(arrays[0]), max(each.shape[-1] for each in arrays if each.ndim == 3)
+    groups = np.array_split(
+        np.arange(bands), np.clip(bands * frames // _POINTS_IN_A_GROUP, 1, max(bands // 16, 1))
+    )
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+        found = pool.map(lambda group: work(*(each[group[0] : group[-1] + 1] for each in arrays)), groups)
+        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
 
 def demix(heard: Heard, demixing: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,136 +1,292 @@
-"""Settles the room model's settings from the options and an excerpt, and starts its separator."""
+"""Learns a room from the whole recording, or from a stream's excerpt: who is there, and from which seats."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ppl_bss import models
 from ppl_bss._errors import InputError
-from ppl_bss.dsp.spectra import TINY, power
+from ppl_bss.dsp import mixture, wpe
+from ppl_bss.dsp.spectra import TINY, power, spatial_covariance
 from ppl_bss.dsp.stft import padded
-from ppl_bss.dsp.wpe import dereverberate
-from ppl_bss.models.room import RoomModel
+from ppl_bss.models.room import BeamModel, RoomModel
 from ppl_bss.separation.method import NEEDS_PRIORS, Request
-from ppl_bss.separation.methods.room import demixing
-from ppl_bss.separation.methods.room.frames import OVERLAP, hear, hop_length
-from ppl_bss.separation.methods.room.separator import RoomSeparator, RoomSettings
-from ppl_bss.separation.methods.room.suitability import count_talkers, late_gain
-from ppl_bss.separation.types import Options
+from ppl_bss.separation.methods.room import digest, seats, speaking, voices
+from ppl_bss.separation.methods.room.demixed import DemixedSeparator, cold_start
+from ppl_bss.separation.methods.room.framed import FramedSeparator, RoomSettings
+from ppl_bss.separation.methods.room.frames import (
+    OVERLAP,
+    Heard,
+    demix,
+    hear,
+    hop_length,
+    in_groups,
+    search_bins,
+)
+from ppl_bss.separation.methods.room.seating import Seating
+from ppl_bss.separation.methods.room.separator import Memory, RoomSeparator
+from ppl_bss.separation.methods.room.suitability import late_gain
 
 _MOST_REGRESSORS = 200
-_SAME_TALKER_CORRELATION, _FAINT_SHARE = 0.55, 0.02
+_MOST_COMPONENTS = 8
+"""More microphones are reduced to this many principal components in each band: the cost grows as the cube."""
+_SEARCH_FRAMES = 1000
+"""The seats are found on at most this many frames, spread over the digest."""
 _COLD_WIDENING = 5
 """With no start, the first variances still hold the reverberation, and understate what those frames teach."""
 _DRY_DB, _LIVE_DB = 0.1, 0.3
 """Between these values of `late_gain`, a lone talker's taps go from almost no prior variance to all of it.
 In a dry recording they would find only the speech's own periodicity to remove."""
+_FEWEST_PARTICLES = 64
+"""Fewer cannot follow who speaks. Recipes of format 1 state 4 or 32, for the time-domain model."""
+_STAGES = 3
 
 
-def initialise(request: Request) -> RoomSeparator:
-    excerpt, options, recipe = request.excerpt, request.options, request.recipe
+def initialise(request: Request) -> FramedSeparator:
+    """A separator that awaits the recording."""
+    options, recipe = request.options, request.recipe
     if recipe.names_methods:
         raise InputError(NEEDS_PRIORS)
-    model = _sized(request.model, options, excerpt.shape[1])
-    hop = hop_length(options.rate, model.spec.hop_seconds)
-    if len(excerpt) < (shortest := (model.memory + OVERLAP) * hop):
+    talkers, model = _sized(request)
+    hop, level = (
+        hop_length(options.rate, model.spec.hop_seconds),
+        float(np.sqrt(np.nanmean(request.excerpt**2))) or 1.0,
+    )
+    if len(request.excerpt) < (shortest := (model.late_regressors().lags.max() + OVERLAP) * hop):
         raise InputError(
-            f"The room model's taps span {shortest} samples, and the recording has only {len(excerpt)}. "
-            "Use fewer taps, or the speech model."
+            f"The room model's taps span {shortest} samples, and the recording has only "
+            f"{len(request.excerpt)}. Use fewer taps, or the speech model."
         )
-    level = float(np.sqrt(np.nanmean(excerpt**2))) or 1.0
-    heard = hear(padded(excerpt / level, hop, OVERLAP), hop)
-    warnings = _warnings(options, model)
-    count = options.num_sources or count_talkers(
-        dereverberate(heard.spectra, model.late_regressors(), heard.frame_weights())
-    )
-    gain = late_gain(excerpt / level, options.rate)
-    liveness = float(np.clip((gain - _DRY_DB) / (_LIVE_DB - _DRY_DB), 1e-3, 1)) ** 2 if count == 1 else 1.0
-    cold = count == 1 and (recipe.room.passes == 1 or liveness < 0.1)
-    model = models.load(
-        model.spec.model_dump(),
-        num_sources=count,
-        leakage=model.spec.leakage and not cold,
-        lookahead=model.spec.lookahead if recipe.room.passes > 1 and count > 1 else 0,
-        tap_var=model.spec.tap_var * liveness * (_COLD_WIDENING if cold else 1),
-    )
-    if cold:
-        begun = demixing.cold_start(heard, model, options.reference)
-    else:
-        begun, sources = demixing.acquire(heard, model, options.reference, request.progress)
-        warnings += _output_warnings(sources)
-    noise = begun.noise * liveness
-    if options.noise is not None:
-        noise = (options.noise / level) ** 2 * power(begun.demixing[:, :count]).sum(-1)
     settings = RoomSettings(
         **request.common_settings(),
-        model_spec=model.spec.model_dump(),
-        recipe=recipe if model.spec.variance_spread else recipe.model_copy(update={"particles": 1}),
-        num_sources=count,
-        taps=model.taps,
+        model_spec={},
+        recipe=recipe,
+        num_sources=talkers or 1,
         hop=hop,
-        bands=(bands := len(begun.demixing)),
+        bands=OVERLAP * hop // 2 + 1,
         passes=recipe.room.passes,
         working_rate=options.rate and options.rate / hop,
         level=level,
-        late_gain_db=round(gain, 3),
-        estimated=[] if options.num_sources else ["num_sources"],
+        late_gain_db=round(late_gain(request.excerpt / level, options.rate), 3),
+        estimated=[] if talkers else ["num_sources"],
     )
-    return RoomSeparator(
-        settings=settings,
-        warnings=warnings,
-        demixing=replace(begun, noise=noise + TINY),
-        past=np.zeros((bands, model.num_sensors + count, model.memory), np.complex64),
-        taps=begun.taps,
-        mean_power=np.zeros((bands, count, 1)),
-        overlap=np.zeros((2, (OVERLAP - 1) * hop, 2 * count)),
-    )
+    if model.num_sensors == 1:
+        return _one_microphone(request, model, settings)
+    return _several_microphones(request, model, settings, talkers)
 
 
-def _sized(declared: RoomModel, options: Options, sensors: int) -> RoomModel:
-    if type(declared) is not RoomModel:
+def _sized(request: Request) -> tuple[int | None, RoomModel]:
+    """The number of talkers, if the user gave one, and the model at the recording's size."""
+    declared, options, microphones = request.model, request.options, request.excerpt.shape[1]
+    if type(declared) not in (RoomModel, BeamModel):
         raise InputError("separate cannot run a subclass of the room model; give it to SMC yourself.")
-    if (options.num_sources or 1) > sensors:
+    stated = declared.spec.model_dump(exclude_unset=True)
+    if stated.get("num_sensors", microphones) not in (microphones, min(microphones, _MOST_COMPONENTS)):
         raise InputError(
-            f"The room model needs a sensor for each source, and the recording has {sensors} usable for "
-            f"{options.num_sources} sources. Ask for fewer sources."
+            f"the model's num_sensors is {stated['num_sensors']}, and the recording has {microphones}"
         )
-    overrides = {"taps": options.taps} if options.taps else {}
-    sizes = {"num_sources": options.num_sources or 1, "num_sensors": sensors}
-    model = models.load(declared.spec.model_dump(), **sizes, **overrides)
-    if len(model.regressors().lags) > _MOST_REGRESSORS:
+    talkers = options.num_sources or stated.get("num_sources")
+    if microphones == 1 < (talkers or 1):
         raise InputError(
-            f"In the room model a tap is a whole frame, and {model.taps} taps for each of {sensors} sensors "
-            f"make more than the {_MOST_REGRESSORS} terms that a band can learn. Use fewer taps or sensors."
+            f"The room model tells talkers apart by their seats, so {talkers} need two sensors or more."
         )
-    return model
+    sizes = {"num_sources": talkers or 1, "num_sensors": min(microphones, _MOST_COMPONENTS)}
+    model = models.load(stated | sizes | {"family": "room", "taps": options.taps or declared.spec.taps})
+    if model.taps * model.num_sensors > _MOST_REGRESSORS:
+        raise InputError(
+            f"In the room model a tap is a whole frame, and {model.taps} taps for each of "
+            f"{model.num_sensors} sensors make more than the {_MOST_REGRESSORS} terms that a band can learn. "
+            "Use fewer taps or sensors."
+        )
+    return talkers, model
 
 
-def _warnings(options: Options, model: RoomModel) -> list[str]:
-    unused = [name for name in ("ar_order", "drift", "lag", "chains") if getattr(options, name) is not None]
-    warnings = [f"The room model does not use {name}, so it was ignored." for name in unused]
-    if (options.particles or 1) > 1 and not model.spec.variance_spread:
+def _common(request: Request, settings: RoomSettings, model: RoomModel) -> dict[str, Any]:
+    """The fields of every `FramedSeparator`."""
+    unused = [
+        name for name in ("ar_order", "drift", "lag", "chains") if getattr(request.options, name) is not None
+    ]
+    return {
+        "settings": replace(settings, model_spec=model.spec.model_dump(), taps=model.taps),
+        "warnings": [f"The room model does not use {name}, so it was ignored." for name in unused],
+        "overlap": np.zeros((2, (OVERLAP - 1) * settings.hop, 2 * settings.num_sources)),
+    }
+
+
+def _liveness(settings: RoomSettings) -> float:
+    return float(np.clip((settings.late_gain_db - _DRY_DB) / (_LIVE_DB - _DRY_DB), 1e-3, 1)) ** 2
+
+
+def _one_microphone(request: Request, model: RoomModel, settings: RoomSettings) -> DemixedSeparator:
+    spec, hop, bands = model.spec, settings.hop, settings.bands
+    model = models.load(
+        spec.model_dump(), lookahead=0, tap_var=spec.tap_var * _liveness(settings) * _COLD_WIDENING
+    )
+    start = cold_start(hear(padded(request.excerpt / settings.level, hop, OVERLAP), hop), model)
+    start.noise += ((request.options.noise or 0) / settings.level) ** 2 + TINY
+    if not spec.variance_spread:
+        settings.recipe = settings.recipe.model_copy(update={"particles": 1})
+    past, mean_power = np.zeros((bands, model.columns, model.memory), np.complex64), np.zeros((bands, 1, 1))
+    return DemixedSeparator(
+        **_common(request, settings, model), demixing=start, past=past, taps=start.taps, mean_power=mean_power
+    )
+
+
+def _several_microphones(
+    request: Request, model: RoomModel, settings: RoomSettings, talkers: int | None
+) -> RoomSeparator:
+    hop, signal, progress = settings.hop, request.signal, request.progress
+    follows = signal is None or settings.passes == 1
+    if signal is None or follows:
+        samples, places = digest.whole(request.excerpt, hop, request.offset)
+    else:
+        samples, places = digest.digest(signal, hop, progress)
+    progress("acquiring", 0, _STAGES)
+    heard = hear(padded(samples / settings.level, hop, OVERLAP), hop)
+    places = np.pad(places, (2, 1), "edge")
+    frame_weights = heard.frame_weights()
+    covariance = spatial_covariance(heard.spectra, frame_weights)
+    basis = _principal_components(covariance)
+    late = model.late_regressors()
+    late = late._replace(prior_var=late.prior_var * _liveness(settings))
+    late_taps, early = in_groups(
+        lambda each: wpe.dereverberate(each, late, frame_weights), demix(heard, basis, covariance)[0]
+    )
+    progress("acquiring", 1, _STAGES)
+
+    floor = seats.noise_floor(power(early).mean(1), frame_weights)
+    if request.options.noise is not None:
+        floor[:] = (request.options.noise / settings.level) ** 2
+    stride = -(-early.shape[2] // _SEARCH_FRAMES)
+    points = seats.Points(
+        early[..., ::stride], frame_weights[::stride], floor, 1 / (stride * model.spec.hop_seconds)
+    )
+    seating, links, settings.counted_sources = _seating(
+        points, stride, places, talkers, np.random.default_rng(settings.seed)
+    )
+    settings.num_sources, settings.seats = max(seating.owners) + 1, sum(seating.taken)
+    progress("acquiring", 2, _STAGES)
+
+    lone = len(seating.owners) == 1
+    model = models.load(
+        model.spec.model_dump(),
+        family="room-beams",
+        num_sources=len(seating.owners),
+        lookahead=0 if lone or settings.passes == 1 else model.spec.lookahead,
+        tap_var=model.spec.tap_var * (_liveness(settings) if lone else 1),
+    )
+    particles = settings.recipe.particles
+    if (
+        model.spec.variance_spread
+        or "particles" not in settings.recipe.model_fields_set
+        or particles < _FEWEST_PARTICLES
+    ):
+        particles = speaking.PARTICLES
+    if not model.spec.variance_spread:
+        settings.recipe = settings.recipe.model_copy(update={"particles": particles})
+    separator = RoomSeparator(
+        **_common(request, settings, model),
+        seating=seating,
+        memory=_empty_memory(model, settings.bands),
+        basis=basis,
+        covariance=covariance,
+        late_taps=late_taps[..., : model.taps * model.num_sensors],
+        follows=follows,
+        speaking_particles=particles,
+    )
+    separator.warnings += _seat_warnings(request, seating, links, follows)
+    if follows:
+        _rehearse(separator, heard)
+    progress("acquiring", _STAGES, _STAGES)
+    return separator
+
+
+def _principal_components(covariance: np.ndarray) -> np.ndarray:
+    """(bands, components, microphones); the identity for a few microphones."""
+    bands, microphones, _ = covariance.shape
+    if microphones <= _MOST_COMPONENTS:
+        return np.tile(np.eye(microphones, dtype=np.complex64), (bands, 1, 1))
+    return np.linalg.eigh(covariance)[1][..., -_MOST_COMPONENTS:].conj().mT.astype(np.complex64)
+
+
+def _seating(
+    points: seats.Points, stride: int, places: np.ndarray, talkers: int | None, rng: np.random.Generator
+) -> tuple[Seating, list[voices.Link], int]:
+    """The seats with their talkers, the changes of seat, and the number of talkers that the sound shows."""
+    bands, frame_rate = len(points.spectra), points.rate * stride
+    bins = search_bins(bands, frame_rate)
+    searched = replace(points, spectra=points.spectra[bins], floor=points.floor[bins])
+    fitted, true_seats = seats.find_seats(searched, talkers, rng)
+
+    def extend(spectra: np.ndarray, floor: np.ndarray, numbers: np.ndarray) -> list[np.ndarray]:
+        """Each bin starts from the masks of the nearest searched one, or else from the frames' weights."""
+        own, nearest = replace(points, spectra=spectra, floor=floor), numbers // bins.step
+        masks = fitted.masks[nearest.clip(max=len(fitted.masks) - 1)]
+        masks[nearest >= len(fitted.masks)] = fitted.weights
+        found = mixture.fit_mixture(
+            own.directions, own.reliability, masks, own.noise, 5, weights=fitted.weights
+        )
+        return [found.shapes, found.masks]
+
+    shapes, masks = in_groups(extend, points.spectra, points.floor, np.arange(bands))
+    activity, count = searched.activity(fitted), len(fitted.weights) - 1
+    heard = np.array(
+        [voices.voice(points.power, masks[:, seat], frame_rate / OVERLAP) for seat in range(count)]
+    )
+    concurrence = seats.concurrence(activity, points.rate)
+    owners, links, counted = voices.link_seats(heard, activity, concurrence, places[::stride], talkers)
+    vacant = list(range(max(owners) + 1, talkers or 0))
+    seating = Seating(
+        np.concatenate([shapes, *[shapes[:, -1:]] * len(vacant)], 1),
+        owners + vacant,
+        [True] * count + [False] * len(vacant),
+        np.pad(heard, ((0, len(vacant)), (0, 0))),
+        points.floor,
+        float(np.quantile(searched.reliability.mean(0), 0.75)) / 2,
+    )
+    return seating, links, counted - (count - true_seats)
+
+
+def _seat_warnings(request: Request, seating: Seating, links: list[voices.Link], follows: bool) -> list[str]:
+    warnings, rate = [], request.options.rate
+    for _, new, place, sure in links:
+        sample = place if request.signal is None else int(request.signal.positions(np.array(place)))
+        source, when = seating.owners[new] + 1, f"{sample / rate:.0f} s" if rate else f"sample {sample}"
+        warnings += [voices.seat_change(source, when, sure=sure)] if source else []
+    if extra := seating.owners.count(-1):
         warnings.append(
-            "The room model is exact with one particle unless it has a variance_spread, so one was used."
+            f"{extra} more talker(s) were heard than were asked for, and left out: try more sources"
         )
-    if options.num_sources is None:
-        warnings.append("Counting talkers in a room is rough; give the number of sources if you know it.")
+    if not follows and not all(seating.taken):
+        silent = ", ".join(
+            str(owner + 1) for owner, taken in zip(seating.owners, seating.taken, strict=True) if not taken
+        )
+        warnings.append(f"no talker was found for source {silent}, which is silent: try fewer sources")
     return warnings
 
 
-def _output_warnings(sources: np.ndarray) -> list[str]:
-    """Different talkers, in `sources` (bands, sources, frames), are loud at different times."""
-    if sources.shape[1] == 1:
-        return []
-    frame_power = power(sources).sum(0)
-    likeness = np.triu(np.corrcoef(np.sqrt(frame_power)), 1)
-    shares = frame_power.sum(1) / frame_power.sum(1).max()
-    return [
-        f"Sources {first + 1} and {second + 1} rise and fall together "
-        f"(correlation {likeness[first, second]:.2f}). They may be one talker, "
-        "or talkers too close in direction to separate."
-        for first, second in np.argwhere(likeness > _SAME_TALKER_CORRELATION)
-    ] + [
-        f"Source {index + 1} is {-10 * np.log10(shares[index]):.0f} dB below the loudest at the start. "
-        "It may be only what is left of another talker; try fewer sources."
-        for index in np.flatnonzero(shares < _FAINT_SHARE)
-    ]
+def _empty_memory(model: BeamModel, bands: int) -> Memory:
+    count, sensors, regressors = model.num_sources, model.num_sensors, model.prediction_regressors().lags
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.zeros((bands, *shape), np.complex64)
+
+    return Memory(
+        past=zeros(sensors + count, regressors.max()),
+        beams=zeros(model.columns, model.memory),
+        recent=zeros(sensors, 0),
+        shares=np.zeros((count, 0), np.float32),
+        moments=zeros(len(regressors) + sensors, len(regressors) + sensors),
+        taps=zeros(sensors, len(regressors)),
+        rivalry=np.zeros((bands, count, count + 1)),
+        mean_power=np.zeros((bands, count, 1)),
+        weight=np.zeros((count, 1)),
+    )
+
+
+def _rehearse(separator: RoomSeparator, excerpt: Heard) -> None:
+    """A stream learns its prediction and its beams from the excerpt, to separate from the start."""
+    separator.prepare(None)
+    separator.learn(excerpt, excerpt.spectra.shape[2], None)
+    separator.memory.past[:] = 0

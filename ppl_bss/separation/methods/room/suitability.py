@@ -1,12 +1,10 @@
-"""Whether a recording needs the room model, and how many talkers it holds."""
+"""Whether a recording needs the room model, and how reverberant it is."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ppl_bss.dsp.iva import auxiva, steering_vectors
-from ppl_bss.dsp.permutation import align_permutations
-from ppl_bss.dsp.spectra import TINY, local_variance, power, smooth
+from ppl_bss.dsp.spectra import TINY, local_variance, power
 from ppl_bss.dsp.stft import padded
 from ppl_bss.dsp.wpe import Regressors, fit
 from ppl_bss.models.room import RoomModel
@@ -64,22 +62,3 @@ def late_gain(excerpt: np.ndarray, rate: float | None) -> float:
         0.0,
         *(float(np.average(10 * np.log10(before / left).mean(0), weights=frame_weights)) for left in after),
     )
-
-
-def count_talkers(early: np.ndarray) -> int:
-    """Separates `early` (bands, sensors, frames) as far as it can, and counts the outputs like a new talker.
-
-    Such an output is nearly as loud as the loudest. Or it rises and falls as speech does, but not together
-    with a louder one, as what is left of that talker's reverberation would.
-    """
-    early = early[4:260:2] if len(early) > 260 else early
-    demixing = auxiva(early, min(early.shape[1], _MOST_SENSORS), iterations=30)
-    cell_power = power(steering_vectors(early, demixing)).mean(1)[..., None] * power(demixing @ early)
-    frame_power = np.take_along_axis(cell_power, align_permutations(smooth(cell_power))[..., None], 1).sum(0)
-    loudest, *others = sorted(np.sqrt(smooth(frame_power) + TINY), key=lambda envelope: -envelope @ envelope)
-    talkers = [loudest]
-    for envelope in others:
-        share, lively = envelope @ envelope / (loudest @ loudest), envelope.std() > 0.4 * envelope.mean()
-        if share > 0.3 or (share > 0.03 and lively and np.corrcoef(envelope, talkers)[0, 1:].max() < 0.4):
-            talkers.append(envelope)
-    return len(talkers)

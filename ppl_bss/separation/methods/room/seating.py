@@ -1,0 +1,106 @@
+"""The seats as a run carries them: their shares of each segment, their shifts, and newcomers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl_bss.dsp import mixture
+from ppl_bss.dsp.spectra import TINY
+from ppl_bss.separation.methods.room import voices
+from ppl_bss.separation.methods.room.seats import Points
+
+_PRIOR_POINTS = 60
+"""What is known of a seat counts as much as this many new points in a bin: a few seconds of speech."""
+_WEIGHT_ROUNDS = 20
+"""With two microphones the classes overlap, and the weight of a silent seat falls slowly."""
+_NEWCOMER_GAIN = 0.15
+"""A further seat must add this share to the log likelihood of two seconds. Chance adds half that."""
+_PRESENT_SHARE = 0.12
+"""A seat with this share of the latest second is still in use."""
+
+
+@dataclass
+class Seating:
+    """The seats, with the noise as a last class.
+
+    Attributes:
+        shapes: (bins, seats + 1, sensors, sensors), as in `dsp.mixture`.
+        owners: The output of each seat; -1 for a talker who has none.
+        taken: Whether anybody has been heard from each.
+        floor: (bins, 1), the power of the noise.
+        usual: The mean reliability of a frame with speech in it.
+    """
+
+    shapes: np.ndarray
+    owners: list[int]
+    taken: list[bool]
+    voices: np.ndarray
+    floor: np.ndarray
+    usual: float
+
+    def weigh(self, points: Points, bins: slice) -> mixture.Mixture:
+        """The frames' weights under the present shapes, from `points`, which hold only the `bins`."""
+        allowed = np.array([*self.taken, True], np.float32)[:, None]
+        density, _ = mixture.densities(points.directions, self.shapes[bins])
+        weights = allowed * np.ones(density.shape[2], np.float32)
+        for _ in range(_WEIGHT_ROUNDS):
+            # EM's step, without forming the masks.
+            pulls = points.reliability / (np.einsum("fkt,kt->ft", density, weights) + np.float32(1e-30))
+            counts = weights * np.einsum("fkt,ft->kt", density, pulls) + np.float32(1e-2)
+            weights = allowed * counts / counts.sum(0)
+        masks, total = mixture.responsibilities(density, weights)
+        fit = float(np.average(np.log(total), weights=points.reliability + TINY))
+        return mixture.Mixture(self.shapes[bins], weights, masks, fit)
+
+    def shares(self, points: Points, weighed: mixture.Mixture) -> np.ndarray:
+        """Each seat's share of each frame, (seats, frames). In a nearly silent frame all are small."""
+        return points.activity(weighed) / np.maximum(points.reliability.mean(0), self.usual)
+
+    def newcomer(self, points: Points, bins: slice) -> mixture.Mixture | None:
+        """A fit with one more seat, before the noise, if the known ones explain `points` poorly."""
+        known = self.weigh(points, bins)
+        density, _ = mixture.densities(points.directions, known.shapes)
+        allowed = np.array([*self.taken, True, True], np.float32)[:, None]
+        masks = np.insert(known.masks, -1, known.masks[:, -1] + 0.05, 1)
+        inverse_form = np.ones((1, 1, 1), np.float32)
+        for _ in range(6):
+            scatter = (masks[:, -2:-1] * inverse_form * points.reliability[:, None]) @ points.directions.mT
+            shape = mixture.normalised(mixture.unpack(scatter), 1e-3)
+            own, inverse_form = mixture.densities(points.directions, shape)
+            weights = allowed * mixture.frame_weights(masks, points.reliability)
+            masks, total = mixture.responsibilities(np.insert(density, -1, own[:, 0], 1), weights)
+        fit = float(np.average(np.log(total), weights=points.reliability + TINY))
+        found = mixture.Mixture(np.insert(known.shapes, -1, shape[:, 0], 1), weights, masks, fit)
+        loud = points.activity(found)[-1].mean() > _PRESENT_SHARE * self.usual
+        return found if loud and fit - known.log_likelihood > _NEWCOMER_GAIN * fit else None
+
+    def successor(self, points: Points, found: mixture.Mixture, voice: np.ndarray) -> tuple[int, bool] | None:
+        """The seat that a newcomer with this `voice` takes over, and whether that is sure.
+
+        It is a vacant seat, or else that of the silent talker who sounds most alike. None if all are
+        speaking.
+        """
+        if not all(self.taken):
+            return self.taken.index(False), True
+        latest = points.activity(found)[:, -max(round(points.rate), 1) :].sum(1)
+        silent = np.flatnonzero(latest[:-1] < _PRESENT_SHARE * latest.sum())
+        alike = sorted((voices.likeness(self.voices[seat], voice), int(seat)) for seat in silent)
+        if not alike:
+            return None
+        return alike[-1][1], voices.is_sure(alike[-1][0], alike[-1][0] - (alike[-2][0] if alike[1:] else 0))
+
+
+def adapted(
+    points: Points, shapes: np.ndarray, weights: np.ndarray, rounds: int, prior_points: float = _PRIOR_POINTS
+) -> tuple[np.ndarray, np.ndarray]:
+    """The masks of `points` under the frames' `weights`, and the seats' shapes moved towards those points."""
+    prior = prior_points * shapes
+    for done in range(rounds + 1):
+        density, inverse_form = mixture.densities(points.directions, shapes)
+        masks, _ = mixture.responsibilities(density, weights)
+        if done < rounds:
+            weighted = masks * points.reliability[:, None]
+            scatter = mixture.normalised(mixture.unpack((weighted * inverse_form) @ points.directions.mT))
+            moved = mixture.normalised(prior + weighted.sum(2)[..., None, None] * scatter, 0)
+            shapes = np.concatenate([moved[:, :-1], shapes[:, -1:]], 1)
+    return masks, shapes
