@@ -159,7 +159,12 @@ def structural():
 def pmmh(steps=200):
     from particles import distributions, mcmc, state_space_models
 
-    vars(np).setdefault("float", float)  # particles 0.3 uses this name, which NumPy has dropped
+    # particles 0.3 predates NumPy 2, which has no `float` and takes no array for a number.
+    vars(np).setdefault("float", float)
+
+    class Prior(distributions.StructDist):
+        def logpdf(self, theta):
+            return super().logpdf(theta).item()
 
     def priors():
         mu = pyro.sample("mu", dist.Normal(0.0, 2.0))
@@ -184,7 +189,7 @@ def pmmh(steps=200):
     # The peer is given what ours had to find: a start in the posterior, and the best random walk. Its time is
     # nearly all Python's, so more particles cost it little.
     laws = distributions.Normal(scale=2.0), distributions.Beta(9.0, 1.0), distributions.Gamma(2.0, 4.0)
-    prior, flat = distributions.StructDist(dict(zip(names, laws, strict=True))), draws.reshape(-1, 3)
+    prior, flat = Prior(dict(zip(names, laws, strict=True))), draws.reshape(-1, 3)
     start = np.array([tuple(flat.mean(0))], dtype=prior.dtype)
     options = {
         "ssm_cls": state_space_models.StochVol,
@@ -195,11 +200,11 @@ def pmmh(steps=200):
     }
     mcmc.PMMH(niter=3, **options).run()
     np.random.seed(0)
-    sampler = mcmc.PMMH(niter=3000, Nx=300, rw_cov=2.2**2 / 3 * np.cov(flat.T), **options)
+    sampler = mcmc.PMMH(niter=2500, Nx=400, rw_cov=2.2**2 / 3 * np.cov(flat.T), **options)
     began = time.process_time()
     sampler.run()
     report(
-        "particles, 300 particles",
+        "particles, 400 particles",
         time.process_time() - began,
         np.stack([sampler.chain.theta[n] for n in names], -1)[None],
     )

@@ -64,11 +64,17 @@ def fit(
     tunable = Tunable(opened, keys)
     with progress_bar() as progress:
         fitted = inference.fit(
-            tunable, y, method="em", max_iterations=iterations, seed=seed, progress=progress
+            tunable,
+            y,
+            params=tunable.params(),
+            method="em",
+            max_iterations=iterations,
+            seed=seed,
+            progress=progress,
         )
 
     values = tunable.values()
-    errors = {key: fitted.standard_errors[tunable.attribute(key)].numpy() for key in values}
+    errors = {key: fitted.standard_errors[key].numpy() for key in values}
     if output:
         table = _without_none(declaration(models.load(declaration(opened.spec), **values).spec))
         with atomic_path(output) as temporary:

@@ -80,9 +80,7 @@ class Tunable(PyroModule):
         self.keys = list(dict.fromkeys(map(self._resolved, keys)))
         self._ranges = {key: self._range(key, self.start(key)) for key in self.keys}
         for key in self.keys:
-            setattr(
-                self, self.attribute(key), PyroParam(torch.from_numpy(self.start(key)), self._ranges[key])
-            )
+            setattr(self, _attribute(key), PyroParam(torch.from_numpy(self.start(key)), self._ranges[key]))
         self._now = self._linearised(self._point().detach())
         moved = sum(
             slope.reshape(-1, slope.shape[-1]).abs().sum(0) for own in self._now.slopes for slope in own
@@ -91,10 +89,9 @@ class Tunable(PyroModule):
             if not effect.any():
                 raise ConfigError(f"{key} cannot be fitted: the likelihood has no gradient in it")
 
-    @staticmethod
-    def attribute(key: str) -> str:
-        """The name under which `fit` reports the key."""
-        return key.replace(".", "/")
+    def params(self) -> dict[str, Tensor]:
+        """The parameters by key, as `fit` takes them."""
+        return {key: getattr(self, _attribute(key)) for key in self.keys}
 
     def values(self) -> dict[str, Any]:
         """The present value of each key, as an override for `load`."""
@@ -121,9 +118,7 @@ class Tunable(PyroModule):
         return _Constants(attach)
 
     def _point(self) -> Tensor:
-        return torch.cat(
-            [getattr(self, f"{self.attribute(key)}_unconstrained").flatten() for key in self.keys]
-        )
+        return torch.cat([getattr(self, f"{_attribute(key)}_unconstrained").flatten() for key in self.keys])
 
     def _by_key(self, numbers: Tensor) -> dict[str, Tensor]:
         starts = [self.start(key) for key in self.keys]
@@ -256,6 +251,10 @@ def _constants(model: SourceChannelModel) -> list[list[Tensor]]:
     finally:
         torch.set_default_dtype(default)
     return found
+
+
+def _attribute(key: str) -> str:
+    return key.replace(".", "/")  # a module takes no dot in a name
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

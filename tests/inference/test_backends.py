@@ -15,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ppl_bss import models
 from ppl_bss.inference import SMC, KalmanGuide, KalmanMove, MixtureGuide, Posterior, refine
-from ppl_bss.inference.backends.fused import cache, codegen, normals
 from ppl_bss.inference.backends import counts, native
+from ppl_bss.inference.backends.fused import cache, codegen, normals
 from ppl_bss.inference.core.settings import SCHEMES
 from tests.inference.reference import BACKENDS, LinearModel, Program, SplitModel, System, assert_close
 
@@ -341,6 +341,11 @@ def test_a_single_precision_run_makes_no_double_on_its_device(scheme):
 def test_counts_are_drawn_alike_in_both_precisions():
     uniform = torch.rand(3000, generator=torch.Generator().manual_seed(0)).double()
     sizes = 10 ** torch.linspace(-2, 4, 3000).double()
-    for draw, parameters in ((counts.poisson_draw, [sizes]), (counts.binomial_draw, [sizes.ceil(), 0 * sizes + 0.25])):
+    for draw, parameters in (
+        (counts.poisson_draw, [sizes]),
+        (counts.binomial_draw, [sizes.ceil(), 0 * sizes + 0.25]),
+    ):
         single = draw(uniform.float(), *(each.float() for each in parameters))
-        assert (single == draw(uniform, *(each.float().double() for each in parameters))).double().mean() > 0.99
+        assert (
+            single == draw(uniform, *(each.float().double() for each in parameters))
+        ).double().mean() > 0.99

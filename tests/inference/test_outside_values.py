@@ -330,7 +330,9 @@ def test_single_steps_skip_the_model_only_while_it_is_sealed_and_unchanged(monke
         36: lambda: setattr(held, "scale", 2.0),
     }
     scales = 2.0 ** np.searchsorted(list(changes), np.arange(40), "right")
-    model = Program(start, lambda state, y: walk(state, y, weight * alias[0] * pyro.param("scale") * held.scale))
+    model = Program(
+        start, lambda state, y: walk(state, y, weight * alias[0] * pyro.param("scale") * held.scale)
+    )
     smc, total = SMC(model, num_particles=1), 0.0
     smc.init()
     for step, y in enumerate(YS):

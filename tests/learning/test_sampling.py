@@ -152,7 +152,7 @@ def test_ctrl_c_keeps_the_draws_so_far(method, stage):
 
 
 def test_results_go_to_arviz_diagnose_and_compare(tmp_path):
-    y = simulated("counts", STEPS)
+    y = 1 + simulated("counts", 8)
     found = {
         kind: sample_parameters(Bayesian(kind), y, method="smc2", chains=2, draws=200, seed=0)
         for kind in ("counts", "volatility")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-_NUMBERS = object()
+_NUMBERS = ...  # a marker that is still itself after pickling
 _LEAVES = {Tensor, np.ndarray, np.float64, float, int, type(None)}
 
 

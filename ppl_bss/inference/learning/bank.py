@@ -62,7 +62,12 @@ class FilterBank:
             [site.name for site in plan.trace.sites] for plan in (first, last)
         )
         self.rows = last.after.zero_row + 1
+        fates = (piece.plan.fates.items() for piece in self._pieces)
+        self.integrated = {name for each in fates for name, fate in each if fate.integrated}
         self.num_particles = 1 if self.exact else settings.num_particles
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pieces": []}  # plans point into native code, so a copy makes its own
 
     def plan_series(self) -> Filtering:
         """Returns the filter that did it, which leaves the model's counters at the end of the series."""
@@ -95,10 +100,6 @@ class FilterBank:
         self._pieces = pieces
         return filtering
 
-    @property
-    def integrated(self) -> set[str]:
-        return {name for piece in self._pieces for name, fate in piece.plan.fates.items() if fate.integrated}
-
     def log_likelihood(self, values: Array, stop: int | None = None) -> Array:
         """An estimate for each row of `values`, whose exponential is unbiased, of the steps before `stop`."""
         count = max(_NUMBERS_AT_ONCE // (self.rows * self.num_particles), 4)
@@ -109,6 +110,8 @@ class FilterBank:
         self, values: Array, stop: int, paths: tuple[Paths, Paths] | None = None
     ) -> tuple[Particles, Array]:
         """New filters, from `init` up to `stop`, and their log likelihoods. `paths` has both phases."""
+        if not self._pieces:
+            self.plan_series()
         settings = self.planner.settings
         zeros = torch.zeros(1, len(values), self.num_particles, device=settings.device, dtype=settings.dtype)
         particles = Particles(ParticleLayout(), zeros, zeros[0] - math.log(self.num_particles))

@@ -29,6 +29,7 @@ _REACH, _REST = 4.0, 1.0
 _WIDEST_CONSTRAINED, _WIDEST_FREE = 1.5, 1e3
 # Cubic terms keep a skewed likelihood from biasing the maximum, where they are few enough.
 _MOST_NUMBERS_WITH_CUBES = 6
+_PROBES = 64
 
 
 class _Cloud(NamedTuple):
@@ -58,6 +59,29 @@ def maximise(
     report: Callable[[int], object],
 ) -> Optimum:
     """`noise_at` may tune the filter at a point, and returns the standard deviation of its value there."""
+    found = _climb(objective, start, constrained, rounds, generator, noise_at, report)
+    if found.axes is None or found.flat is None or not found.flat.any():
+        return found
+    # Where one parameter has switched another off, as a zero variance does a persistence, no slope leads
+    # back.
+    shares = found.axes**2 / (found.axes**2).sum(0)
+    loose = shares[:, found.flat].sum(1) > 0.1
+    probes = np.where(loose, generator.normal(start, _WIDEST_CONSTRAINED, (_PROBES, len(start))), found.point)
+    best = max(probes, key=lambda probe: objective(probe)[0])
+    if np.mean([objective(best)[0] for _ in range(4)]) < found.log_likelihood + 1:
+        return found
+    return _climb(objective, best, constrained, rounds, generator, noise_at, report)
+
+
+def _climb(
+    objective: Objective,
+    start: Array,
+    constrained: NDArray[np.bool_],
+    rounds: int,
+    generator: np.random.Generator,
+    noise_at: Callable[[Array], float],
+    report: Callable[[int], object],
+) -> Optimum:
     size, scale = len(start), np.where(constrained, 1, np.maximum(np.abs(start), 1))
     widest = np.where(constrained, _WIDEST_CONSTRAINED, _WIDEST_FREE * scale)
     centre, axes, pool, retreat = start, np.diag(0.1 * scale), list[_Cloud](), None

@@ -19,6 +19,9 @@ BLOCK = 100
 _TURNS = 7
 # Under this acceptance, independent proposals are the worse kind.
 _POOR_ACCEPTANCE = 0.08
+# The proposals are fitted anew after these iterations and never later, so the chains keep their law. A
+# cluster needs so many distinct points for each dimension.
+_REFITS, _POINTS_PER_CLUSTER, _MOST_CLUSTERS = (0, 300, 1000, 2000), 25, 8
 
 
 class Sampler:
@@ -30,6 +33,7 @@ class Sampler:
         self._scale, self._mostly_walking = population.scale, False
         self._points = np.resize(population.points, (chains, self._space.size))
         self._values, self._log_target = self._evaluate(self._points)
+        self._visited: list[Array] = [population.points]
         self.kept: list[Array] = []
         self.accepted: list[np.ndarray] = []
 
@@ -43,6 +47,8 @@ class Sampler:
         self.kept, self.accepted = [], []
 
     def advance(self, iterations: int, *, tuning: bool = False) -> None:
+        if len(self.kept) in _REFITS and not tuning:
+            self._refit()
         proposals, chains = self._proposals, len(self._points)
         turns = range(len(self.kept), len(self.kept) + iterations)
         points = proposals.independent(chains * max(sum(not self._walks(turn) for turn in turns), 1))
@@ -61,8 +67,16 @@ class Sampler:
             self._log_target = np.where(taken, log_target, self._log_target)
             if tuning and self._walks(turn):
                 self._scale = retuned(self._scale, taken.mean(), self._bank.exact, 0.3)
+            self._visited.append(self._points)
             self.accepted.append(taken)
             self.kept.append(self._values)
+
+    def _refit(self) -> None:
+        points = np.concatenate(self._visited)
+        clusters = len(np.unique(points, axis=0)) // (_POINTS_PER_CLUSTER * (1 + self._space.size))
+        self._proposals = Proposals(
+            points, np.ones(len(points)), self._generator, min(clusters, _MOST_CLUSTERS)
+        )
 
     def _walks(self, turn: int) -> bool:
         return (turn % (_TURNS + 1) == _TURNS) != self._mostly_walking

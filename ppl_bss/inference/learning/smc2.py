@@ -30,7 +30,7 @@ _GOOD_ACCEPTANCE = 0.2
 # The variance of the log likelihood to aim at (Doucet, Pitt, Deligiannidis and Kohn, Biometrika 102, 2015),
 # and that at which a run starts again with more particles.
 AIMED_VARIANCE, _TOO_NOISY = 0.8, 2.5
-FEWEST_PARTICLES, MOST_PARTICLES, _MOST_GROWTH = 16, 8192, 8
+FEWEST_PARTICLES, MOST_PARTICLES, _MOST_GROWTH = 32, 8192, 8
 _PROBES = 48
 
 

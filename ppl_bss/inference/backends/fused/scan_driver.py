@@ -15,13 +15,13 @@ _run_scan = Routine("scan_loop", "run_scan")
 
 
 def _lines(places: Sequence[Place], buffer: Any) -> Any:
-    cells = [
-        (row.ctypes.data, table.memory.strides[0] * table.varies)
-        for table, shift in places
-        for row in table.at(shift)
-    ]
-    lines = [(*cell, buffer.ctypes.data + index * ROW_BYTES) for index, cell in enumerate(cells)]
-    return np.array(lines, dtype=np.int64).reshape(-1, 3)
+    lines, first = np.empty((len(buffer), 3), dtype=np.int64), 0
+    for table, shift in places:
+        own, first = lines[first : first + table.width], first + table.width
+        own[:, 0] = table.at(shift).ctypes.data + table.memory.strides[1] * np.arange(table.width)
+        own[:, 1] = table.memory.strides[0] * table.varies
+    lines[:, 2] = buffer.ctypes.data + ROW_BYTES * np.arange(len(buffer))
+    return lines
 
 
 class NativeLoop:
