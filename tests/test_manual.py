@@ -1,17 +1,20 @@
 """The examples, the README and the manual's code blocks run, and produce what they say."""
 
+import io
 import re
 import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import soundfile
 
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
+from tests.separation.conftest import mix_talkers
 
 ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
@@ -94,6 +97,24 @@ def check_clean_eeg(output):
     assert abs(after) < 0.05
 
 
+def pipe_talkers(path):
+    """Runs an example on raw samples. Returns what it wrote, with the true images."""
+    y, images, _ = mix_talkers(6000, sensors=2, taps=2)
+    raw = io.TextIOWrapper(io.BytesIO((2000 * y).astype("<i2").tobytes())), io.TextIOWrapper(io.BytesIO())
+    with mock.patch.multiple(sys, argv=[str(path), "--opening", "0.6"], stdin=raw[0], stdout=raw[1]):
+        runpy.run_path(str(path), run_name="__main__")
+    return np.frombuffer(raw[1].buffer.getvalue(), "<i2").reshape(-1, 2), images
+
+
+def check_instant_pipe(output):
+    sources, images = output
+    assert sources.shape == images.shape
+    before, after = (
+        assigned_si_sdr(each, images)[0] for each in (images.sum(1)[:, None] * [1, 1], 1.0 * sources)
+    )
+    assert (after - before).min() > 6
+
+
 def check_dask_cluster(output):
     assert len(list(Path().glob("batch-*/out/take*/source_*.wav"))) == 4
 
@@ -114,6 +135,8 @@ def empty_folder(tmp_path, monkeypatch):
 def test_example(path, capsys, monkeypatch):
     if "dask" in path.stem:  # its workers import the script again
         output = subprocess.run([sys.executable, path], capture_output=True, text=True, check=True).stdout
+    elif "pipe" in path.stem:
+        output = pipe_talkers(path)
     else:
         monkeypatch.setattr(sys, "argv", [str(path)])
         runpy.run_path(str(path), run_name="__main__")

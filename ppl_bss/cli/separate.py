@@ -95,7 +95,7 @@ def separate(
         str, Option(help="auto, a named model such as speech or room, or a TOML file.")
     ] = "auto",
     inference: Annotated[
-        str, Option(help="A recipe: fast, default, thorough, live, ..., or a TOML file.")
+        str, Option(help="A recipe: fast, default, thorough, live, instant, ..., or a TOML file.")
     ] = "default",
     seed: Seed = 0,
     reference: Annotated[int, Option(min=1, help="The channel as which the sources are heard.")] = 1,

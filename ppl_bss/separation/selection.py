@@ -51,6 +51,8 @@ def select(request: Request) -> Choice:
     labels = {"model": _name(model), "inference": _name(request.options.inference)}
     if automatic := model == "auto":
         if claimant := next((name for name in known if known[name].claim(request)), None):
+            if own := known[claimant].suitability(request):
+                labels |= {"model": own.model, "model_reason": "the recipe runs no other"}
             return _afforded(Choice(claimant, request, labels, []))
         model, reason = best_model(request)
         labels |= {"model": model, "model_reason": reason}

@@ -25,7 +25,7 @@ ABSENT_TABLES = {"silence": SilenceSpec(), "coefficients": DynamicsSpec(), "impu
 ABSENT_VALUES = {"dof": 3.0, "butterworth": 0.3, "profile_width": 0.4, "taps": 3, "noise": 0.3}
 ABSENT_VALUES |= {"num_sources": 1, "num_sensors": 3}
 SMALL = {"source.order": 2, "channel.taps": 2}
-NOT_YET = {("room", "num_sensors"), ("instantaneous", "num_sensors")}
+NOT_YET = {("room", "num_sensors")}
 CONTEXTS = {
     "source.silence.leave": {"source.silence.enter": 0.3},
     "source.silence.level": {"source.silence.enter": 0.3},

@@ -1,8 +1,9 @@
 """The causal tracker runs when the recipe asks for it."""
 
 from ppl_bss.separation.cost import Cost, kalman_cost
-from ppl_bss.separation.method import Request
+from ppl_bss.separation.method import Request, Suitability
 from ppl_bss.separation.preprocess.rates import BRIEF_LATENCY
+from ppl_bss.separation.trials import short_filters
 
 _USUAL_WINDOW = 12
 _LEAST_LAG = 8
@@ -14,9 +15,9 @@ def claim(request: Request) -> int:
     return 4 * (request.recipe.causal is not None)
 
 
-def offer(request: Request) -> None:
-    """`auto` never chooses it."""
-    return None
+def offer(request: Request) -> Suitability | None:
+    """The model that it runs under `auto`. It makes no offer for any other recipe."""
+    return Suitability("speech", short_filters) if claim(request) and request.model is None else None
 
 
 def decimation(request: Request) -> int:
