@@ -99,7 +99,7 @@ def check_clean_eeg(output):
 
 def pipe_talkers(path):
     """Runs an example on raw samples. Returns what it wrote, with the true images."""
-    y, images, _ = mix_talkers(6000, sensors=2, taps=2)
+    y, images, _ = mix_talkers(6000, sensors=2, taps=2, seed=1)
     raw = io.TextIOWrapper(io.BytesIO((2000 * y).astype("<i2").tobytes())), io.TextIOWrapper(io.BytesIO())
     with mock.patch.multiple(sys, argv=[str(path), "--opening", "0.6"], stdin=raw[0], stdout=raw[1]):
         runpy.run_path(str(path), run_name="__main__")
