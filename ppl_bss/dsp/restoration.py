@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg.blas import dsbmv
-from scipy.ndimage import binary_opening, correlate1d, maximum_filter1d
+from scipy.ndimage import binary_opening, correlate1d, maximum_filter1d, uniform_filter1d
 from scipy.special import expit, log_ndtr
 
 from ppl_bss.dsp import banded
@@ -26,7 +26,10 @@ _LONGEST_BRIDGE = 3
 """A longer gap, or run of digital silence, is left out of the fit."""
 
 _CLEAR_GAIN = 0.02
-"""Nats a value that impulses must save to be believed. Taking glottal pulses for them saves 0.01 at most."""
+"""Nats a value that impulses must save to be believed. In noisy speech, false ones save under 0.003."""
+
+_LEAST_QUIET_SHARE = 0.1
+"""Glottal pulses can pass for impulses in clean speech. But they keep to its loud parts, unlike noise."""
 
 
 class Impulses(NamedTuple):
@@ -161,7 +164,16 @@ def restore(
     if not impulses or first_saving < _CLEAR_GAIN * signal.size / 4:
         return plain
     robust, length, _ = _iterate(signal, block, side, _ROUNDS, True)
-    return robust if plain_length - length > _CLEAR_GAIN * signal.size else plain
+    gains = plain_length - length > _CLEAR_GAIN * signal.size
+    return robust if gains and _quiet_share(signal, robust, block) > _LEAST_QUIET_SHARE else plain
+
+
+def _quiet_share(signal: np.ndarray, restoration: Restoration, block: int) -> float:
+    """The share of the impulses' energy that lies in the quieter half of the restored signal."""
+    energy = np.nansum(restoration.chance * (signal - restoration.restored) ** 2, 1)
+    level = uniform_filter1d(np.nansum(restoration.restored**2, 1), block)
+    heard = np.nan_to_num(signal).any(1)
+    return float(energy[level <= np.median(level[heard])].sum() / (energy.sum() + 1e-300))
 
 
 def _iterate(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
 from ppl_bss import models, separate
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
@@ -92,6 +93,15 @@ def test_restoration_leaves_clean_signals_gaps_and_silence_alone(clean):
         restoration = restore(signal, 256)
         np.testing.assert_array_equal(restoration.restored, signal)
         assert not restoration.chance.any()
+
+
+def test_pulses_that_come_and_go_with_the_signal_are_not_noise():
+    rng = np.random.default_rng(0)
+    loudness = 0.01 + (np.arange(6000) // 1000 % 2 & (np.arange(6000) < 5000))
+    smooth = loudness * lfilter([1], [1, -1.6, 0.8], rng.normal(size=6000))
+    pulses = 30.0 * (np.arange(6000) % 97 == 0)
+    assert restore((smooth + pulses)[:, None], 256).chance.sum() > 50
+    assert not restore((smooth + loudness * pulses)[:, None], 256).chance.any()
 
 
 def test_the_evidence_of_impulsive_noise_is_that_of_the_mixture():
