@@ -69,7 +69,9 @@ class Graph:
     picks one number from it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, extended: bool = False) -> None:
+        # Whether covariances will get twice the digits. Then an `extended` node marks where each one starts.
+        self.extended = extended
         self.ops: list[str] = []
         self.args: list[tuple[Node, ...]] = []
         self.payloads: list[Any] = []

@@ -333,7 +333,7 @@ class SMC:
             self._current.attach(self._planner)
 
     def _plan_for(self, model: Any, guide: Any, settings: Settings) -> None:
-        self._planner = Planner(model, guide, settings)
+        self._planner = Planner(model, guide, settings, matrices=True)
         self._likelihood, self._forecaster = Likelihood(model, guide, settings), Forecaster(model, settings)
 
     def _new_state(self) -> LiveState:

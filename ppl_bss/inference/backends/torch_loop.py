@@ -1,4 +1,4 @@
-"""The SMC loop in PyTorch: the reference back end. Off the CPU it never waits for the device."""
+"""The SMC loop in PyTorch: the reference back end. Off the CPU it reads nothing back."""
 
 import itertools
 import math
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ppl_bss.inference.backends import resampling
+from ppl_bss.inference.backends.dense import DenseKernels
 from ppl_bss.inference.backends.interface import Inputs, Record, empty_record
 from ppl_bss.inference.backends.torch_program import TorchProgram
 from ppl_bss.inference.core.layout import Particles
@@ -84,6 +85,8 @@ def advance(
             *(TorchProgram(move, len(values), 1, log_weights.numel(), values) for move in plan.moves),
         ]
     evaluate, *moves = (program.bind() for program in plan.prepared[key])
+    if plan.dense and "matrices" not in plan.prepared:
+        plan.prepared["matrices"] = DenseKernels(plan.dense, values[:0].clone())
     noise, *move_noises = inputs.noise.tensor_split(plan.noise_edges[1:-1], 1)
     watched = torch.tensor([*plan.watched_rows], dtype=torch.int64, device=values.device)
     summariser = Summariser.of(readout, values.device)
@@ -92,6 +95,8 @@ def advance(
     record, slots = empty_record(readout, settings, inputs), itertools.count()
     for step in range(len(inputs.data)):
         outputs = evaluate(values, inputs.data[step].T[..., None], noise[step])
+        if plan.dense:
+            outputs = plan.prepared["matrices"].complete(values, outputs)
         if plan.split_row >= 0:
             first = noise[step, plan.split_row] < plan.separate_share
             outputs[-1] = shared_out(log_weights, outputs[-1], first, plan.separate_share)

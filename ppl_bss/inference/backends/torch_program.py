@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -94,8 +94,10 @@ class TorchProgram:
                 group.append(node)
             yield group
 
-    def bind(self) -> Evaluator:
+    def bind(self, lanes: int | None = None) -> Evaluator:
         """A function from state, data and noise, each (rows, filters, particles or 1), to the outputs."""
+        if lanes not in (None, self._lanes):
+            self._lanes, self._kept = cast(int, lanes), None
         if self._kept:
             return self._kept
         lanes, widest = self._lanes, max((stage.operands.numel() for stage in self._stages), default=0)

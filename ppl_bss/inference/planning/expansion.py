@@ -35,7 +35,7 @@ class _Whitening(GaussianBelief):
     """Keeps each update as an equation for the distances of the unknowns, with independent noise."""
 
     equations: tuple[Equation, ...] = ()
-    quadratic = True
+    quadratic, folds = True, False
 
     def slopes(self, value: Value) -> dict[int, Node]:
         """The slopes of the value's mean, given the updates so far."""

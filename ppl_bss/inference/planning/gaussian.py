@@ -17,7 +17,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from ppl_bss.inference.graph import MINUS_ONE, ONE, ZERO, Graph, Node, Product
 
@@ -27,7 +27,7 @@ class AffineForm:
     """`offset + sum(state[row] * z[row]) + sum(noise[k] * e[k])`, where z and e have prior mean zero."""
 
     offset: Node
-    state: dict[int, Node] = field(default_factory=dict)
+    state: dict[Any, Node] = field(default_factory=dict)
     noise: dict[int, Node] = field(default_factory=dict)
 
 
@@ -72,6 +72,10 @@ def choose(graph: Graph, condition: Node, chosen: Value, otherwise: Value) -> Va
     return AffineForm(offset, merged(first.state, second.state), merged(first.noise, second.noise))
 
 
+# Fewer updates than this cost less than the covariances between their variables.
+_FEWEST_FOLDED = 6
+
+
 class _Update(NamedTuple):
     form: AffineForm
     minus_precision: Node  # -1 / s_j
@@ -81,11 +85,15 @@ class _Update(NamedTuple):
 class GaussianBelief:
     """A Gaussian over forms. `prior(row, other)` is the incoming covariance; `rounding` is epsilon."""
 
+    # A subclass that reads the whole list of updates must turn this off.
+    folds = True
+
     def __init__(self, graph: Graph, prior: Callable[[int, int], Node], rounding: float) -> None:
         self.graph, self._prior = graph, prior
         # A downdate can lose a few units in the last place of the variance that it starts from. Adding
         # that much keeps a covariance matrix positive definite, however ill-conditioned it becomes.
-        self._safety = graph.constant(1 + 4 * rounding)
+        self._safety = ONE if graph.extended else graph.constant(1 + 4 * rounding)
+        self._folded: _Folded | None = None
         self._noise_variances: list[Node] = []
         self._updates: list[_Update] = []
         self._columns: dict[tuple[AffineForm, int], Node] = {}
@@ -98,14 +106,17 @@ class GaussianBelief:
         return other
 
     def noise(self, variance: Node) -> AffineForm:
-        self._noise_variances.append(variance)
+        self._noise_variances.append(
+            self.graph.node("extended", (variance,)) if self.graph.extended else variance
+        )
         return AffineForm(ZERO, {}, {len(self._noise_variances) - 1: ONE})
 
     def mean(self, value: Value) -> Node:
         if not isinstance(value, AffineForm):
             return value
         pulls = (update.pull for update in self._updates)
-        return self.graph.dot([(ONE, value.offset), *zip(pulls, self._gains(value), strict=True)])
+        shifts = self._folded.shifts(value) if self._folded else ()
+        return self.graph.dot([(ONE, value.offset), *shifts, *zip(pulls, self._gains(value), strict=True)])
 
     def covariance(self, first: Value, second: Value) -> Node:
         if not isinstance(first, AffineForm) or not isinstance(second, AffineForm):
@@ -126,6 +137,7 @@ class GaussianBelief:
     def observe(self, form: AffineForm, value: Node, least_variance: Node, present: Node = ONE) -> Node:
         """Conditions on `form == value` unless `present` is zero, and returns the value's log density."""
         graph = self.graph
+        self._fold_before(form)
         variance = self._floored_variance(form, least_variance)
         innovation = graph.where(present, graph.sub(value, self.mean(form)), ZERO)
         precision = graph.where(present, graph.apply("div", ONE, variance), ZERO)
@@ -144,6 +156,18 @@ class GaussianBelief:
         precision = graph.where(graph.apply("lt", ZERO, variance), graph.apply("div", ONE, variance), ZERO)
         self._update(form, precision, innovation)
         return graph.add(mean, innovation), self._log_density(variance, noise, noise)
+
+    def _fold_before(self, form: AffineForm) -> None:
+        """An update costs the square of the earlier ones that bear on it. Once they outnumber its variables,
+        their result becomes the prior, so that independent sensors cost in proportion to their number."""
+        most = max(len(form.state) + len(form.noise), _FEWEST_FOLDED)
+        if (
+            self.folds
+            and len(self._updates) >= most
+            and sum(gain != ZERO for gain in self._gains(form)) >= most
+        ):
+            self._folded = _Folded(copy(self))
+            self._prior, self._updates, self._columns, self._known_gains = self._folded.covariance, [], {}, {}
 
     def _floored_variance(self, form: AffineForm, least: Node) -> Node:
         variance = self.variance(form)
@@ -183,9 +207,11 @@ class GaussianBelief:
 
     def _prior_terms(self, first: AffineForm, second: AffineForm) -> list[Product]:
         graph = self.graph
+        if self._folded:
+            first, second = self._folded.restated(first), self._folded.restated(second)
         if len(first.state) > len(second.state):
             first, second = second, first
-        if len(second.state) > 1:
+        if len(second.state) > 1 or graph.extended:
             terms = [(weight, self._column(second, row)) for row, weight in first.state.items()]
         else:
             terms = [
@@ -203,3 +229,56 @@ class GaussianBelief:
             terms = ((weight, self._prior(row, other)) for other, weight in form.state.items())
             self._columns[form, row] = self.graph.dot(terms)
         return self._columns[form, row]
+
+
+class _Folded:
+    """A belief after some updates, as the prior of later ones. Each entry is worked out when first needed.
+
+    The noises that the updates involved are no longer independent, so they join the state, as ("noise", k).
+    """
+
+    def __init__(self, belief: GaussianBelief) -> None:
+        self._belief, self._earlier = belief, belief._folded
+        self._noises = {key for update in belief._updates for key in update.form.noise}
+        self._noises |= self._earlier._noises if self._earlier else set()
+        self._entries: dict[frozenset[Any], Node] = {}
+        self._means: dict[Any, Node] = {}
+        self._units: dict[Any, AffineForm] = {}
+        self._restated: dict[AffineForm, AffineForm] = {}
+
+    def restated(self, form: AffineForm) -> AffineForm:
+        if form not in self._restated:
+            joined = {("noise", key): weight for key, weight in form.noise.items() if key in self._noises}
+            apart = {key: weight for key, weight in form.noise.items() if key not in self._noises}
+            self._restated[form] = AffineForm(form.offset, form.state | joined, apart)
+        return self._restated[form]
+
+    def shifts(self, form: AffineForm) -> list[Product]:
+        """What the updates add to the form's mean."""
+        for key in (state := self.restated(form).state):
+            for layer in self._lacking(lambda layer, key=key: key in layer._means):  # type: ignore[misc]
+                layer._means[key] = layer._belief.mean(layer._unit(key))
+        return [(weight, self._means[key]) for key, weight in state.items()]
+
+    def covariance(self, first: Any, second: Any) -> Node:
+        pair = frozenset((first, second))
+        for layer in self._lacking(lambda layer: pair in layer._entries):
+            belief, one, other = layer._belief, layer._unit(first), layer._unit(second)
+            layer._entries[pair] = belief.variance(one) if first == second else belief.covariance(one, other)
+        return self._entries[pair]
+
+    def _lacking(self, has: Callable[["_Folded"], bool]) -> list["_Folded"]:
+        """This and the earlier foldings that lack an entry, oldest first, which spares a deep recursion."""
+        layers: list[_Folded] = []
+        layer: _Folded | None = self
+        while layer and not has(layer):
+            layers, layer = [layer, *layers], layer._earlier
+        return layers
+
+    def _unit(self, key: Any) -> AffineForm:
+        if key not in self._units:
+            is_noise = isinstance(key, tuple)
+            self._units[key] = (
+                AffineForm(ZERO, {}, {key[1]: ONE}) if is_noise else AffineForm(ZERO, {key: ONE})
+            )
+        return self._units[key]

@@ -81,7 +81,7 @@ def _reweighed(step: Step, stepper: Stepper, rows: list[Node], terms: dict[str, 
 
 
 def _move_program(move: Move, stepper: Stepper, layout: ParticleLayout, example: Slot, depth: int) -> Program:
-    graph = Graph()
+    graph = Graph(stepper.graph.extended)
     window = _read(graph, layout, stepper.layout, example, depth)
     moved, acceptance = move.apply(replace(stepper, graph=graph), window.newest_filled())
     rows = chosen(graph, graph.leaf("data", 0), moved.numbers(), window.numbers())

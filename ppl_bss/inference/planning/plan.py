@@ -13,6 +13,7 @@ from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.graph import MINUS_ONE, ZERO, Graph, Node
 from ppl_bss.inference.planning.blocks import lay_out
 from ppl_bss.inference.planning.carry import Carry
+from ppl_bss.inference.planning.dense import DenseReplay, DenseStep, gaussian_rows, suits_matrices
 from ppl_bss.inference.planning.fates import Analysis, Fate
 from ppl_bss.inference.planning.forecast import forecasts, with_replicates
 from ppl_bss.inference.planning.interpreter import Replay
@@ -40,6 +41,10 @@ class Plan:
     separate_share: float = 0.0
     # The arguments' numbers, then the outside numbers that are inputs.
     num_data: int = 0
+    # If set, the program leaves the Kalman filter to these matrix operations.
+    dense: DenseStep | None = None
+    # The trace as it was given, without replicates and variance estimates.
+    given: Trace | None = None
     # What a back end prepares from the plan, kept for as long as the plan is.
     prepared: dict[Any, Any] = field(default_factory=dict)
 
@@ -77,8 +82,17 @@ class Plan:
 
 
 def make_plan(
-    trace: Trace, layout: ParticleLayout, num_data: int, guide: DerivedGuide | None, settings: Settings
+    trace: Trace,
+    layout: ParticleLayout,
+    num_data: int,
+    guide: DerivedGuide | None,
+    settings: Settings,
+    *,
+    matrices: bool = False,
+    extended: bool = False,
 ) -> Plan:
+    """With `matrices`, the plan may be dense. An `extended` one is for `extended.with_low_parts`."""
+    given = trace
     stepping = trace.phase == "step" and not trace.eager
     estimated = settings.variances.sites if settings.variances and stepping else ()
     if settings.variances and stepping:
@@ -89,10 +103,16 @@ def make_plan(
     carry = Carry(trace, layout, settings)
     sample = {*settings.sample, *estimated, *(guide.sites if guide else ())}
     analysis = Analysis(trace, layout, carry, sample, () if trace.phase == "hold" else settings.integrate)
-    graph = Graph()
+    graph = Graph(extended)
     rows = [graph.leaf("state", row) for row in range(layout.zero_row + 1)]
     data = [graph.leaf("data", column) for column in range(num_data)]
-    replay = Replay(graph, analysis, carry, layout, rows, data, torch.finfo(settings.dtype).eps)
+    sampling = not all(fate.integrated for fate in analysis.fates.values())
+    plain = stepping and not (predicting or estimated or settings.moves or (guide and sampling))
+    dense = matrices and plain and suits_matrices(analysis, carry, layout)
+    for row in gaussian_rows(layout) if dense else ():
+        rows[row] = ZERO
+    kind = DenseReplay if dense else Replay
+    replay = kind(graph, analysis, carry, layout, rows, data, torch.finfo(settings.dtype).eps)
 
     predicted_entries: list[Entry] = []
     predicted_rows: list[Node] = []
@@ -101,7 +121,7 @@ def make_plan(
         predicted_entries.append(Entry(key, site.shape, "float64", tuple(range(start, start + len(nodes)))))
         predicted_rows += nodes
 
-    proposal = guide.propose(replay) if guide else traced_proposal(replay)
+    proposal = guide.propose(replay) if guide and not dense else traced_proposal(replay)
     site_weights = dict(weigh_sites(replay, proposal))
     if settings.draws and trace.phase == "step":
         row = len(carry.cells) + len(predicted_rows)
@@ -109,8 +129,13 @@ def make_plan(
         observed = [site.label for site in trace.sites if site.role == "observed"]
         predicted_rows.append(graph.add(*(site_weights[label] for label in observed)))
     after = lay_out(analysis, layout, carry, predicted_entries)
-    step = Step(after, replay.outgoing(after, predicted_rows), site_weights)
-    if stepping:
+    matrix_step = None
+    if isinstance(replay, DenseReplay):
+        outputs, matrix_step = replay.finish(layout, after, predicted_rows, row if settings.draws else None)
+    else:
+        outputs = replay.outgoing(after, predicted_rows)
+    step = Step(after, outputs, site_weights)
+    if stepping and not dense:
         stepper = Stepper(graph, analysis, carry, after, torch.finfo(settings.dtype).eps, estimated)
         step = remembering(step, replay, stepper, layout, guide, settings.moves)
     program = Program(graph, [*step.rows, graph.add(*step.site_weights.values())])
@@ -129,6 +154,8 @@ def make_plan(
         step.moves,
         share,
         num_data,
+        matrix_step,
+        given,
     )
 
 

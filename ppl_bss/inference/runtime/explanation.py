@@ -71,7 +71,7 @@ def explain(call: PlannedCall, sites: dict[str, SiteFate], settings: Settings, g
             f"Back end: {backend}, step by step, which is slower, because the model cannot be traced once: "
             f"{call.stepwise}."
         )
-    elif obstacle and settings.backend != "torch":
+    elif obstacle and (settings.backend != "torch" or plan.dense):
         lines.append(f"Back end: torch, because {obstacle}.")
     else:
         lines.append(f"Back end: {backend}, about {plan.program.size} operations for each particle and step.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -26,6 +26,7 @@ from ppl_bss.inference.runtime.divergence import DivergenceMonitor, check_finite
 from ppl_bss.inference.runtime.eager_calls import EagerCaller
 from ppl_bss.inference.runtime.explanation import SiteFate, site_fates
 from ppl_bss.inference.runtime.planner import Planner
+from ppl_bss.inference.runtime.precision import Precision
 from ppl_bss.inference.runtime.reporter import Reporter, Thinning
 from ppl_bss.inference.runtime.runner import (
     ParticlesDied,
@@ -55,6 +56,7 @@ class Filtering:
         self.fates: dict[str, SiteFate] = {}
         self.caller, self.eager = Caller(planner), cast(EagerCaller | None, None)
         self.watch = DivergenceMonitor.start(settings.filters)
+        self.precision = Precision()
         self.observation_shape: tuple[int, ...] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,6 +85,7 @@ class Filtering:
             deepcopy(self.watch),
             self.reporter.fork(),
         )
+        other.precision = copy(self.precision)
         return other
 
     def attach(self, planner: Planner) -> None:
@@ -125,6 +128,7 @@ class Filtering:
             call = self.plan_call("step", first, more=left > 1, next_in_series=done > 0)
             self._check_backend(call)
             count = min(stretch_length(call.plan, self.settings), left) if call.repeats and left > 1 else 1
+            count = min(count, self.precision.steps_until_review(self.reporter.step) or count)
             yield call, arguments.between(done, done + count) if count > 1 else first
             if count > 1:
                 self.caller.skip(count - 1)
@@ -150,8 +154,9 @@ class Filtering:
             data = data[:, :, None].expand(-1, -1, settings.chains, -1).flatten(1, 2)
         start = self.reporter.step if plan.trace.phase == "step" else None
         snapshot_at = self.reporter.snapshot_steps(arguments.steps, thinning)
+        precision, guide = self.precision, None if plan.trace.eager else self.planner.derived_guide
         stretch = Stretch(
-            plan,
+            precision.plan_for(plan, guide, settings) if precision.extended else plan,
             settings,
             self.streams,
             data,
@@ -162,9 +167,12 @@ class Filtering:
             compiling=call.worth_compiling,
         )
         try:
-            self.particles, record = stretch.run(self.particles)
+            after, record = stretch.run(
+                precision.joined(self.particles) if precision.extended else self.particles
+            )
         except ParticlesDied as death:
             raise _relabelled(death, call, start) from None
+        self.particles = precision.split(after, plan) if precision.extended else after
         if start is None:
             return record
         if self.eager and record.survivors.numpy(force=True).any():
@@ -202,6 +210,7 @@ class Filtering:
             self.fates |= site_fates(call.plan, self.planner.derived_guide)
             self._check_names(call)
         self.call = call
+        self.precision.review(call.plan, self.particles, self.reporter.step, self.settings)
         return call
 
     def state(self) -> dict[Hashable, Tensor]:
@@ -302,6 +311,7 @@ class Filtering:
     def to_dict(self) -> dict[str, Any]:
         if self.unsaved and self.reporter.step:
             raise ValueError(f"The filter's state cannot be saved, because {self.unsaved}.")
+        low = self.precision.low_parts(self.particles)
         return {
             "version": FORMAT_VERSION,
             "settings": self._identity(),
@@ -314,7 +324,7 @@ class Filtering:
             "watch": self.watch.to_json(),
             "values": self.particles.values.cpu().numpy().copy(),
             "log_weights": self.particles.log_weights.cpu().numpy().copy(),
-        }
+        } | ({} if low is None else {"low_parts": low.cpu().numpy().copy()})
 
     @classmethod
     def from_dict(cls, planner: Planner, stored: dict[str, Any]) -> "Filtering":
@@ -330,6 +340,10 @@ class Filtering:
         like = filtering.particles.values
         arrays = (torch.from_numpy(np.array(stored[name])).to(like) for name in ("values", "log_weights"))
         filtering.particles = Particles(ParticleLayout.from_json(stored["layout"]), *arrays)
+        if "low_parts" in stored:
+            filtering.precision = Precision(
+                torch.from_numpy(np.array(stored["low_parts"])).to(like), filtering.particles
+            )
         filtering.fates = {name: SiteFate(*fate) for name, fate in stored["fates"].items()}
         filtering.reporter.step = stored["step"]
         filtering.reporter.recent.extend(stored["recent_sites"])

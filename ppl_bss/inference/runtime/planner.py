@@ -60,11 +60,22 @@ class Traced:
 
 
 class Planner:
-    """With `differentiable`, every outside number that requires a gradient is an input of the plans."""
+    """With `differentiable`, every outside number that requires a gradient is an input of the plans.
 
-    def __init__(self, model: Any, guide: Any, settings: Settings, *, differentiable: bool = False) -> None:
+    With `matrices`, a large dense filter gets matrix kernels, and then its program is not the whole step.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        guide: Any,
+        settings: Settings,
+        *,
+        differentiable: bool = False,
+        matrices: bool = False,
+    ) -> None:
         self.model, self.settings, self.differentiable = model, settings, differentiable
-        self.guide = guide
+        self.guide, self.matrices = guide, matrices and settings.backend != "fused"
         self.derived_guide = guide if isinstance(guide, DerivedGuide) else None
         self.pyro_guide = None if self.derived_guide else guide
         self.named_sites = {*settings.sample, *settings.integrate, *getattr(self.derived_guide, "sites", ())}
@@ -77,7 +88,7 @@ class Planner:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts with nothing kept, since plans point into native code."""
-        return _new_planner, (self.model, self.guide, self.settings, self.differentiable)
+        return _new_planner, (self.model, self.guide, self.settings, self.differentiable, self.matrices)
 
     def snapshot(self) -> Snapshot:
         return Snapshot(model=self.model, guide=self.pyro_guide)
@@ -154,7 +165,7 @@ class Planner:
         if plan is None:
             guide = None if traced.trace.eager or traced.trace.phase == "hold" else self.derived_guide
             plan = traced.plans[layout] = make_plan(
-                traced.trace, layout, traced.num_data, guide, self.settings
+                traced.trace, layout, traced.num_data, guide, self.settings, matrices=self.matrices
             )
         return plan
 
@@ -208,5 +219,5 @@ def _trim(table: dict[Any, Any]) -> None:
         del table[next(iter(table))]
 
 
-def _new_planner(model: Any, guide: Any, settings: Settings, differentiable: bool) -> Planner:
-    return Planner(model, guide, settings, differentiable=differentiable)
+def _new_planner(model: Any, guide: Any, settings: Settings, differentiable: bool, matrices: bool) -> Planner:
+    return Planner(model, guide, settings, differentiable=differentiable, matrices=matrices)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ppl_bss._cores import usable_cores
 from ppl_bss._memory import memory_limit
-from ppl_bss.inference.backends import native, torch_loop
+from ppl_bss.inference.backends import kalman_loop, native, torch_loop
 from ppl_bss.inference.backends.interface import CHUNK, Inputs, Record, is_large
 from ppl_bss.inference.backends.resampling import uniforms_needed
 from ppl_bss.inference.backends.torch_program import TorchProgram
@@ -44,6 +44,8 @@ class ParticlesDied(SMCFailed):
 
 
 def obstacle_to_fusing(plan: Plan, settings: Settings) -> str | None:
+    if plan.dense:
+        return "its Kalman filter is large and dense, which suits batched matrix kernels"
     for program in (plan.program, *plan.moves):
         if program.calls:
             return f"only PyTorch can run {', '.join(program.calls)}"
@@ -75,6 +77,10 @@ def stretch_length(plan: Plan, settings: Settings) -> int:
     lanes = settings.filters * settings.num_particles
     numbers = lanes * max(plan.noise_edges[-1], 1) + settings.filters * plan.num_data
     operations = lanes * sum(program.size for program in (plan.program, *plan.moves))
+    if plan.dense:  # matrix kernels do some 16 operations in the time of a scalar one
+        operations += (
+            (lanes if plan.noise_edges[-1] else settings.filters) * len(plan.dense.means_after) ** 3 // 4
+        )
     steps = min(_STRETCH_NUMBERS // numbers, _STRETCH_OPERATIONS // (operations + 1), _STRETCH_STEPS)
     return max(steps, 1)
 
@@ -185,7 +191,8 @@ class Stretch:
             except native.NativeUnavailable as error:
                 native.give_up(error, self.settings.backend)
         deque(drawing or (), 0)
-        return torch_loop.advance(self.plan, self.readout, self.settings, particles, inputs)
+        loop = kalman_loop if kalman_loop.applies(self.plan, particles, inputs) else torch_loop
+        return loop.advance(self.plan, self.readout, self.settings, particles, inputs)
 
     def _inputs(
         self, filters: range, memory: NDArray[np.float64], later: bool

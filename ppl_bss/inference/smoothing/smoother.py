@@ -18,6 +18,8 @@ from ppl_bss.inference.smoothing.trajectories import ROUNDING, Trajectories, Vie
 
 
 class _Perturbed(GaussianBelief):
+    folds = False
+
     def __init__(self, belief: GaussianBelief, supply: Iterator[Node]) -> None:
         super().__init__(belief.graph, belief._prior, ROUNDING)
         self._supply, self.perturbations = supply, list[Node]()

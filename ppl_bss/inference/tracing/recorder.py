@@ -17,7 +17,7 @@ from ppl_bss.inference.tracing.densities import Law
 from ppl_bss.inference.tracing.modes import Tracer
 from ppl_bss.inference.tracing.predictive import record_predictive
 from ppl_bss.inference.tracing.setting import ModelError, check_guide_sites, check_state, dtype_name
-from ppl_bss.inference.tracing.shadow import Codes
+from ppl_bss.inference.tracing.shadow import Codes, to_numpy
 from ppl_bss.inference.tracing.trace import GaussianTerms, Site, StateValue, Trace
 
 _NORMALS = (dist.Normal, torch.distributions.Normal)
@@ -152,7 +152,12 @@ class Recorder(Messenger):
         loc = self._nodes(base.loc)
         if type(base) in _NORMALS:
             scales = self._nodes(base.scale)
-            return GaussianTerms(loc, tuple(((row, scale),) for row, scale in enumerate(scales)), present)
+            return GaussianTerms(
+                loc,
+                tuple(((row, scale),) for row, scale in enumerate(scales)),
+                present,
+                _variance_range(to_numpy(base.scale)),
+            )
         size = base.event_shape[0]
         codes: Codes = np.broadcast_to(
             self.shadows.read(base._unbroadcasted_scale_tril), (*base.loc.shape, size)
@@ -166,7 +171,12 @@ class Recorder(Messenger):
             )
             for row in range(len(loc))
         )
-        return GaussianTerms(loc, factor, present)
+        return GaussianTerms(
+            loc,
+            factor,
+            present,
+            _variance_range(to_numpy(base._unbroadcasted_scale_tril).diagonal(0, -2, -1)),
+        )
 
 
 def _check_observation_shape(name: str, value: Tensor, shape: tuple[int, ...], event_dim: int) -> None:
@@ -182,6 +192,15 @@ def _check_observation_shape(name: str, value: Tensor, shape: tuple[int, ...], e
             f"Site {name!r} has shape {tuple(shape[1:])}, but its observation has shape {found}. "
             "Data run over time first, and sites need .to_event() or pyro.plate for their own dimensions."
         )
+
+
+def _variance_range(scales: np.ndarray) -> tuple[float, ...]:
+    scales = scales[np.isfinite(scales) & (scales > 0)]
+    return (
+        (float(scales.min()) * float(scales.min()), float(scales.max()) * float(scales.max()))
+        if scales.size
+        else ()
+    )
 
 
 def _is_gaussian(law: Law) -> bool:

@@ -21,6 +21,7 @@ class GaussianTerms(NamedTuple):
     loc: tuple[Node, ...]
     factor: tuple[tuple[tuple[int, Node], ...], ...]
     present: tuple[Node, ...]
+    variances: tuple[float, ...] = ()  # the least and the largest own variance among the traced examples
 
 
 class Predictive(NamedTuple):
