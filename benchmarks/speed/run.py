@@ -2,8 +2,9 @@
 
     python -m benchmarks.speed [PART ...] [--models NAME ...] [--particles N ...]
 
-Parts: table, evidence, scaling, compile (all by default). Each measurement runs in a process of its own,
-pinned to the same core, so that its first run shows compile time and its peak memory is its own.
+Parts: table, evidence, idioms, dense, threads, scaling, compile (all by default). Each measurement of the
+table runs in a process of its own, pinned to the same core, so that its first run shows compile time and its
+peak memory is its own.
 """
 
 import argparse
@@ -230,6 +231,57 @@ def scaling(args):
     show("Scaling", ("ratio", "value"), rows)
 
 
+def idioms(args):
+    from benchmarks.speed.idioms import IDIOMS, idiom_times
+
+    with pinned_process(1) as pool:
+        times = {
+            (name, count): pool.submit(idiom_times, name, count).result()
+            for name in IDIOMS
+            for count in args.idiom_particles
+        }
+    rows = [
+        (*case, f"{pyros:.0f}", f"{pyros / run:.1f}", f"{pyros / step:.1f}")
+        for case, (pyros, run, step) in times.items()
+    ]
+    show("Against SMCFilter", ("model", "particles", "its us a step", "speed of run", "of step()"), rows)
+
+
+def dense(args):
+    from benchmarks.speed.idioms import dense_times
+
+    with pinned_process(1) as pool:
+        cases = [(10, 0.0), (10, 0.1), (100, 0.0), (100, 0.1)]
+        times = {case: pool.submit(dense_times, *case).result() for case in cases}
+    rows = [
+        (*case, f"{first:.1f}", f"{later:.3f}", f"{later / peer:.2f}")
+        for case, (first, later, peer) in times.items()
+    ]
+    show("100 states, 500 steps", ("sensors", "missing", "first run, s", "later, s", "over NumPy"), rows)
+
+
+def thread_times(model):
+    """Wall time of one filter of 10,000 particles, on one thread and on two."""
+    import torch
+
+    from benchmarks.speed import contestants, problems
+
+    run = contestants.engine("fused", problems.problem(model, 50 if model == "daly-mimo" else 200), 10_000)
+
+    def on(threads):
+        torch.set_num_threads(threads)
+        run(0)
+
+    return best_in_turns(time.perf_counter, 8, partial(on, 1), partial(on, 2))
+
+
+def threads(args):
+    with pinned_process(2) as pool:
+        times = {model: pool.submit(thread_times, model).result() for model in args.models}
+    rows = [(model, f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}") for model, (one, two) in times.items()]
+    show("One filter of 10,000 particles", ("model", "one core, s", "two cores, s", "speed-up"), rows)
+
+
 def compilation(args):
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -251,7 +303,8 @@ def compilation(args):
 
 
 def main():
-    parts = {"table": table, "evidence": evidence, "scaling": scaling, "compile": compilation}
+    parts = {"table": table, "evidence": evidence, "idioms": idioms, "dense": dense}
+    parts |= {"threads": threads, "scaling": scaling, "compile": compilation}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
@@ -262,6 +315,7 @@ def main():
     parser.add_argument(
         "--steps", type=int, help="for the table; by default 4,000, or fewer for many particles"
     )
+    parser.add_argument("--idiom-particles", nargs="+", type=int, default=(100, 10_000))
     parser.add_argument("--seconds", type=float, default=1.5, help="how long to repeat each run for")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):

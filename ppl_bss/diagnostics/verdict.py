@@ -8,6 +8,7 @@ from ppl_bss.diagnostics import checks
 from ppl_bss.diagnostics.archives import archive_of
 from ppl_bss.diagnostics.checks import Finding, Status
 from ppl_bss.diagnostics.parameter_sampler import parameter_sampler
+from ppl_bss.diagnostics.refinement import refinement
 
 _GRAVEST_FIRST: tuple[Status, ...] = ("fail", "warn", "pass", "skipped")
 
@@ -54,13 +55,15 @@ class Diagnosis:
 
 
 def diagnose(run: Any) -> Diagnosis:
-    """Checks a `Posterior`, `Chains`, the result of `separate`, ArviZ data, or a posterior.nc."""
+    """Checks a `Posterior`, `Refined`, `Chains`, the result of `separate`, ArviZ data, or a posterior.nc."""
     archive = archive_of(run)
     findings = list(checks.separation(archive))
     if "sample_stats" in archive.groups:
         findings += [finding for check in checks.OF_A_POSTERIOR for finding in check(archive)]
     elif "parameter_sampler" in archive.attrs:
         findings += parameter_sampler(archive)
+    elif "refinement" in archive.attrs:
+        findings += refinement(archive)
     elif "posterior" in archive.groups:
         advice = "Judge them with ArviZ's rhat and ess."
         findings.append(Finding("posterior", "skipped", "These draws are not a particle filter's.", advice))

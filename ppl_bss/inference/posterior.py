@@ -7,6 +7,7 @@ from typing import Any
 from ppl_bss._arviz import to_arviz
 from ppl_bss.inference.core.estimates import Estimates
 from ppl_bss.inference.export.assembly import MAX_VALUES, export
+from ppl_bss.inference.export.lineage import collapse_message
 
 
 class Posterior(Estimates):
@@ -49,4 +50,6 @@ class Posterior(Estimates):
         )
         for site, reason in archive.recall("omitted").items():
             warnings.warn(f"Site {site!r} was left out, because {reason}.", stacklevel=2)
+        for site, effective in archive.recall("collapsed", {}).items():
+            warnings.warn(collapse_message(site, effective), stacklevel=2)
         return to_arviz(archive)

@@ -30,6 +30,7 @@ from ppl_bss.inference.planning.move import Move, as_moves
 from ppl_bss.inference.planning.proposal import DerivedGuide
 from ppl_bss.inference.planning.variances import MapVariances
 from ppl_bss.inference.posterior import Posterior
+from ppl_bss.inference.runtime.collapse import warn_of_collapse
 from ppl_bss.inference.runtime.explanation import Explanation, explain
 from ppl_bss.inference.runtime.filtering import Filtering
 from ppl_bss.inference.runtime.forecasting import Ahead, Forecaster
@@ -83,7 +84,8 @@ class SMC:
         predictions: also keep one-step forecasts, and a replicate of each Gaussian observation.
         moves: Markov moves to run after each resampling, in order, such as `SweepMove()`.
         variances: `MapVariances(sites)` plugs in running estimates of those sites' variances.
-        check_track: raise `LostTrack` when a filter's values run away or overflow.
+        check_track: raise `LostTrack` when a filter's values run away or overflow, and warn when the
+            particles of a static site collapse.
     """
 
     def __init__(
@@ -176,7 +178,18 @@ class SMC:
     ) -> Posterior:
         """Calls `init(*init_args)`, then `step(y[k], *(c[k] for c in covariates))` for each k.
 
-        NaN in `y` is a missing value. `progress` is called with the number of steps just done.
+        Args:
+            y: the observations, (steps, [batch], *shape). NaN, or a masked entry, is a missing value.
+            covariates: further arguments of `step`, each with time first.
+            init_args: the arguments of `init`.
+            progress: called with the number of steps just done.
+
+        Returns:
+            Every site's estimates at every step. A warning names any static site that has collapsed.
+
+        Raises:
+            ParticlesDied: if no particle can explain an observation.
+            LostTrack: if the filter's values run away.
         """
         steps = Arguments.of_series([y, *covariates], self._settings.batch).steps
         if not steps:
@@ -188,6 +201,8 @@ class SMC:
             [self._feed(y, covariates, thinning, progress), self._filtering.tail(thinning)]
         )
         posterior.origin.inputs, posterior.origin.simulate_prior = (covariates, init_args), _simulate_prior
+        if self._settings.check_track:
+            warn_of_collapse(self._filtering.particles, self._filtering.fates)
         return posterior
 
     def init(self, *args: Any, **kwargs: Any) -> None:

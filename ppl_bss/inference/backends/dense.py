@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ppl_bss.inference.planning.dense import Coefficients, DenseStep
@@ -26,6 +27,7 @@ class DenseKernels:
             (*(each and self._placed(each) for each in stage[:4]), self._array(stage.kept))
             for stage in step.stages
         ]
+        self._fillers: dict[int, Array] = {}
         self._in_order = [bool((stage.kept == np.arange(len(stage.kept))).all()) for stage in step.stages]
         self._fixed_noises = [
             None if len(stage.factor.places) else self._noise(self._array(stage.factor.constant[None]))
@@ -68,7 +70,8 @@ class DenseKernels:
                 gains.append(gain)
                 continue
             cross = matrix @ covariance
-            own = cross @ matrix.mT + noise
+            own = cross @ matrix.mT
+            own += noise
             if len(kept):
                 cross, old = cross[:, :, kept], covariance[:, kept[:, None], kept]
                 own = xp.concatenate(
@@ -76,7 +79,9 @@ class DenseKernels:
                 )
             covariance = own
             gains.append(matrix)
-        return (covariance + covariance.mT) * 0.5, gains
+        covariance = covariance + covariance.mT
+        covariance *= 0.5
+        return covariance, gains
 
     def means(self, mean: Array, varying: Array, gains: list[Any]) -> tuple[Array, Array]:
         """The mean after the step, and the log density of its observations."""
@@ -97,13 +102,16 @@ class DenseKernels:
     def _updated(self, covariance: Array, matrix: Array, noise: Array, seen: Array) -> tuple[Array, Any]:
         xp = self._xp
         if xp is torch or not seen.all():  # a missing number becomes an independent one with density one
-            filler = self._eye(seen.shape[-2]) / (2 * math.pi)
+            filler = self._fillers.get(size := seen.shape[-2])
+            if filler is None:
+                filler = self._fillers[size] = self._eye(size) / (2 * math.pi)
             matrix, noise = xp.where(seen, matrix, 0.0), xp.where(seen & seen.mT, noise, filler)
         cross = matrix @ covariance
         whitening = self._inverse_factor(cross @ matrix.mT + noise)
         spread = whitening @ cross
         log_scale = (xp.log(whitening.diagonal(0, -2, -1)) - 0.5 * math.log(2 * math.pi)).sum(-1)
-        return covariance - spread.mT @ spread, (matrix, seen, whitening, spread, log_scale)
+        # NumPy would take the same array twice for a symmetric product, which it fills in slowly.
+        return covariance + (-spread).mT @ spread, (matrix, seen, whitening, spread, log_scale)
 
     def _inverse_factor(self, matrices: Array) -> Array:
         """NaN for a matrix that is not positive definite."""
@@ -111,8 +119,6 @@ class DenseKernels:
             factor, failed = torch.linalg.cholesky_ex(matrices)
             inverse = torch.linalg.solve_triangular(factor, self._eye(factor.shape[-1]), upper=False)
             return torch.where(failed[:, None, None] == 0, inverse, torch.nan)
-        from scipy.linalg import lapack
-
         inverses = np.full_like(matrices, np.nan)
         for matrix, inverse in zip(matrices, inverses, strict=True):
             factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
@@ -131,6 +137,8 @@ class DenseKernels:
         constant, places, sources = coefficients
         if not len(places):
             return constant
+        if len(places) == math.prod(constant.shape):
+            return varying[:, sources].reshape(-1, *constant.shape[1:])
         filled = self._xp.tile(constant, (len(varying), 1, 1))
         filled.reshape(len(varying), -1)[:, places] = varying[:, sources]
         return filled

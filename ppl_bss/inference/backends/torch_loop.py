@@ -74,17 +74,22 @@ def resample(
     return values, log_weights, (counts > 0).sum(-1) * due, parents
 
 
+def programs_of(plan: Plan, particles: Particles, inputs: Inputs) -> list[TorchProgram]:
+    """The plan's step and moves, for this many particles."""
+    values, lanes = particles.values, particles.log_weights.numel()
+    if ("torch", lanes) not in plan.prepared:
+        plan.prepared["torch", lanes] = [
+            TorchProgram(plan.program, len(values), inputs.data.shape[-1], lanes, values),
+            *(TorchProgram(move, len(values), 1, lanes, values) for move in plan.moves),
+        ]
+    return plan.prepared["torch", lanes]
+
+
 def advance(
     plan: Plan, readout: Readout, settings: Settings, particles: Particles, inputs: Inputs
 ) -> tuple[Particles, Record]:
     _, values, log_weights = particles
-    key = ("torch", log_weights.numel())
-    if key not in plan.prepared:
-        plan.prepared[key] = [
-            TorchProgram(plan.program, len(values), inputs.data.shape[-1], log_weights.numel(), values),
-            *(TorchProgram(move, len(values), 1, log_weights.numel(), values) for move in plan.moves),
-        ]
-    evaluate, *moves = (program.bind() for program in plan.prepared[key])
+    evaluate, *moves = (program.bind() for program in programs_of(plan, particles, inputs))
     if plan.dense and "matrices" not in plan.prepared:
         plan.prepared["matrices"] = DenseKernels(plan.dense, values[:0].clone())
     noise, *move_noises = inputs.noise.tensor_split(plan.noise_edges[1:-1], 1)

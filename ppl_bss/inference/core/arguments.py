@@ -121,6 +121,11 @@ class Arguments:
                 if device.type == "cpu" and tensor.is_cpu
                 else tensor.to(dtype).to(device)
             )
+        if len(outside) and columns and columns[0].is_cpu and dtype == torch.float64:  # NumPy is quicker
+            joined = np.empty((self.steps, batch, self.size + len(outside)))
+            np.concatenate([each.numpy() for each in columns], -1, out=joined[..., : -len(outside)])
+            joined[..., -len(outside) :] = outside
+            return torch.from_numpy(joined)
         if len(outside):
             columns.append(
                 torch.tensor(outside, dtype=dtype, device="cpu").to(device).expand(self.steps, batch, -1)

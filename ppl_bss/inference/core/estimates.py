@@ -68,15 +68,12 @@ class Estimates:
     origin: Origin = field(default_factory=Origin)
     _initial_log_evidence: Tensor | float = 0.0
     _tables: _Tables | None = None
+    # Each is given this object when it is first read, which a single step's may never be.
     _deferred: list[Callable[[Any], None]] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         self.settle()
         return vars(self)
-
-    def defer(self, filing: Callable[[Any], None]) -> None:
-        """`filing` is given this object when it is first read, which a single step's may never be."""
-        self._deferred.append(filing)
 
     def settle(self) -> _Tables:
         if self._tables is None:

@@ -15,6 +15,7 @@ from ppl_bss.inference.core.layout import LIKELIHOOD
 from ppl_bss.inference.core.origin import describe
 from ppl_bss.inference.export.axes import Axes
 from ppl_bss.inference.export.draws import SiteDraws, gather, plan_steps
+from ppl_bss.inference.export.lineage import FEWEST_ANCESTORS
 from ppl_bss.inference.export.statistics import step_statistics, transforms
 
 MAX_VALUES = 4_000_000
@@ -67,6 +68,13 @@ def export(
     for name, member in (("ancestors", "ancestors"), ("effective_draws", "effective")) if names else ():
         by_site = np.stack([getattr(found[site], member) for site in names], -1)
         statistics[name] = Variable(("chain", "time", *axes.batch, "site"), by_site, {})
+    static = {site: found[site] for site in names if found[site].static and origin.fate(site) == "sampled"}
+    worth = {
+        site: float(np.median(each.effective[:, -1])) for site, each in static.items() if not each.discrete
+    }
+    fewest = min(FEWEST_ANCESTORS, settings.picks / 2)
+    if collapsed := {site: effective for site, effective in worth.items() if effective < fewest}:
+        archive.note(collapsed=collapsed)
     labels, moves = list(archive.variables("posterior")), list(posterior.acceptance)
     archive.groups["sample_stats"] = axes.group(statistics, time=steps, step=starts, site=labels, move=moves)
     pit, pit_steps = transforms(posterior, axes)

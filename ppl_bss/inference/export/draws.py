@@ -29,6 +29,7 @@ class SiteDraws:
     effective: np.ndarray
     static: bool
     lag: int
+    discrete: bool
 
 
 def _entry(site: str, part: Snapshots) -> tuple[Entry, slice]:
@@ -81,6 +82,9 @@ def gather(posterior: Estimates, sites: Collection[str], steps: np.ndarray) -> d
             each.families = np.take_along_axis(each.families, order, 1)
             spread = order.reshape(order.shape + (1,) * (each.values.ndim - order.ndim))
             each.values = np.take_along_axis(each.values, spread, 1)
+    for site, each in found.items():
+        if posterior.origin.fate(site) == "sampled" and site != LIKELIHOOD and not each.discrete:
+            lineage.mark_copies(each.values)
     return found
 
 
@@ -117,7 +121,7 @@ def _site_draws(posterior: Estimates, site: str, steps: np.ndarray) -> SiteDraws
     means, variances = map(np.concatenate, zip(*(_given_particle(site, part) for part in parts), strict=True))
     picks = np.concatenate([part.picks.cpu().numpy() for part in parts])
     # Unrelated particles can agree on a discrete value.
-    discrete = entry.dtype != COMPLEX and not variances.any() and (means == means.round()).all()
+    discrete = entry.dtype != COMPLEX and not variances.any() and lineage.is_discrete(means)
     family = lineage.families(picks[..., None] if discrete or site == LIKELIHOOD else means)
     ancestors = np.count_nonzero(lineage.family_sizes(family), -1).astype(float)
     effective = lineage.effective_draws(family, means, variances, settings.draws)
@@ -139,4 +143,5 @@ def _site_draws(posterior: Estimates, site: str, steps: np.ndarray) -> SiteDraws
         arranged(effective, np.nan),
         static,
         0 if static or site == LIKELIHOOD else settings.lag_of(site),
+        discrete,
     )

@@ -9,6 +9,35 @@ from collections.abc import Iterable
 
 import numpy as np
 
+FEWEST_ANCESTORS = 5
+"""A static site that is worth fewer independent draws than this has collapsed."""
+# The spread that copies of one value are given, as a share of its size: just enough to tell them apart.
+_TRACE_OF_SPREAD = {4: 2e-5, 8: 1e-11}
+
+
+def is_discrete(values: np.ndarray) -> bool:
+    return bool((values == values.round()).all())
+
+
+def collapse_message(site: str, effective: float) -> str:
+    return (
+        f"The particles of the static site {site!r} have collapsed: they are worth {effective:.1f} "
+        "independent draws, so its posterior is too narrow and may be wrong. Learn it with sample_parameters "
+        "or fit, or use far more particles."
+    )
+
+
+def mark_copies(values: np.ndarray) -> None:
+    """Gives each run of equal draws along axis 1 a slope in its last digits, in place.
+
+    ArviZ takes a constant for a perfect chain. With the slope it sees one draw's worth.
+    """
+    equal = (values == values[:, :1]).all(1, keepdims=True)
+    slope = np.linspace(-0.5, 0.5, values.shape[1]).reshape(-1, *[1] * (values.ndim - 2))
+    values += np.where(equal, values * (slope * _TRACE_OF_SPREAD[values.real.itemsize]), 0).astype(
+        values.dtype
+    )
+
 
 def families(means: np.ndarray) -> np.ndarray:
     """For `means` (..., picks, numbers), the first pick that equals each one, (..., picks)."""

@@ -211,7 +211,7 @@ class DenseReplay(Replay):
         self, shape: tuple[int, int], entries: Collection[tuple[int, int, Node]], varying: dict[Node, int]
     ) -> Coefficients:
         constant, places, sources = np.zeros(shape), [], []
-        for row, column, node in entries:
+        for row, column, node in sorted(entries):
             if node in self.graph.constants:
                 constant[row, column] = self.graph.constants[node]
             else:

@@ -94,8 +94,8 @@ class EagerCaller:
         names = self._names(run.labels, arguments) if phase == "step" else tuple(run.labels)
         key = phase, self.reason, names, tuple(run.sites), tuple(run.state), arguments.size
         traced = planner.supplied(key, arguments.size, lambda: run.trace(phase, names, self.reason))
-        empty = self._own_numbers.new_empty(run.width, 0)
-        supplied = torch.stack([torch.cat([empty, *each.supplied], 1) for each in runs]).permute(2, 0, 1)
+        rows = [torch.cat(each.supplied or [self._own_numbers.new_empty(0, run.width)]) for each in runs]
+        supplied = torch.stack(rows, 1) if chains > 1 else rows[0].unsqueeze(1)
         labels = {name: label for name, label in zip(names, run.labels, strict=True) if name != label}
         self._count += 1
         plan = planner.plan(traced, particles.layout)
@@ -117,7 +117,9 @@ class EagerCaller:
         before = self.states[chain]
         written = {key: value for key, value in state.items() if before.get(key) is not value}
         check_state(written, run.width)
-        self.states[chain] = state | {key: value.detach() for key, value in written.items()}
+        self.states[chain] = state | {
+            key: value.detach() for key, value in written.items() if value.requires_grad
+        }
         run.carry({_PARENT: self._own_numbers} if phase == "step" else state)
         return run, given
 

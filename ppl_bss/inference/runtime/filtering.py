@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -17,7 +16,6 @@ from ppl_bss.inference.core.arguments import Arguments
 from ppl_bss.inference.core.estimates import in_double
 from ppl_bss.inference.core.layout import ParticleLayout, Particles
 from ppl_bss.inference.core.origin import Origin
-from ppl_bss.inference.core.readout import Readout
 from ppl_bss.inference.core.seeding import Streams
 from ppl_bss.inference.planning.plan import Plan, make_plan
 from ppl_bss.inference.posterior import Posterior
@@ -27,7 +25,7 @@ from ppl_bss.inference.runtime.eager_calls import EagerCaller
 from ppl_bss.inference.runtime.explanation import SiteFate, site_fates
 from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.precision import Precision
-from ppl_bss.inference.runtime.reporter import Reporter, Thinning
+from ppl_bss.inference.runtime.reporter import Filing, Reporter, Thinning
 from ppl_bss.inference.runtime.runner import (
     ParticlesDied,
     Stretch,
@@ -115,8 +113,8 @@ class Filtering:
             self.run_stretch(call, some, thinning, posterior)
             if progress:
                 progress(some.steps)
-            if arguments.steps > 1:
-                posterior.settle()
+        if arguments.steps > 1:
+            posterior.settle()
         return posterior
 
     def stretches(self, arguments: Arguments) -> Iterator[tuple[PlannedCall, Arguments]]:
@@ -183,7 +181,7 @@ class Filtering:
             check_finite(plan, readout, record, start)
         if posterior is not None:
             steps = range(call.skipped, call.skipped + arguments.steps)
-            posterior.defer(partial(_file, self.reporter.fork(), call, steps, readout, record, thinning))
+            Filing.add(posterior, self.reporter, call, steps, readout, record, thinning)
         self.reporter.pass_over(plan.trace, arguments.steps)
         return record
 
@@ -361,15 +359,3 @@ def _relabelled(death: ParticlesDied, call: PlannedCall, start: int | None) -> P
         names[death.site or ""]
     ][-1]
     return ParticlesDied(str(death).replace(repr(death.site), repr(label)), death.step, label)
-
-
-def _file(
-    reporter: Reporter,
-    call: PlannedCall,
-    steps: range,
-    readout: Readout,
-    record: Record,
-    thinning: Thinning,
-    posterior: Any,
-) -> None:
-    reporter.file(posterior, call.plan.trace, readout, record, thinning, call.labels_over(steps))

@@ -1,8 +1,9 @@
 """Files what a back end recorded under the right site and step."""
 
 from collections import deque
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +18,10 @@ from ppl_bss.inference.core.readout import Readout, tail_readout
 from ppl_bss.inference.core.seeding import Streams
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.posterior import Posterior
+from ppl_bss.inference.runtime.calls import PlannedCall
 from ppl_bss.inference.tracing.trace import Trace
+
+_MOST_FILED_TOGETHER = 128
 
 
 class Thinning(NamedTuple):
@@ -26,7 +30,7 @@ class Thinning(NamedTuple):
     every: int = 0
     phase: int = 0
 
-    def keeps(self, steps: NDArray[np.int64]) -> NDArray[np.bool_]:
+    def keeps(self, steps: Any) -> Any:
         return (steps >= 0) & (steps % max(self.every, 1) == self.phase) & (self.every > 0)
 
 
@@ -46,6 +50,8 @@ class Reporter:
     def snapshot_steps(self, count: int, thinning: Thinning) -> NDArray[np.bool_]:
         if not (thinning.every and self.settings.draws):
             return np.zeros(count, dtype=bool)
+        if count == 1:
+            return np.array([any(thinning.keeps(self.step - lag) for lag in self.settings.lags)])
         steps = np.arange(self.step, self.step + count)
         return np.any([thinning.keeps(steps - lag) for lag in self.settings.lags], 0)
 
@@ -144,6 +150,51 @@ class Reporter:
                     rows = _selection(wanted)
                     part = Snapshots(steps[rows] - age, cohort, values[rows], picks[rows])
                     posterior._snapshots[str(entry.key.name)].append(part)
+
+
+class Filing:
+    """The records of successive stretches of one kind, which are filed together when they are first read."""
+
+    def __init__(
+        self, reporter: Reporter, call: PlannedCall, readout: Readout, thinning: Thinning, single: bool
+    ) -> None:
+        self.reporter, self.plan, self.readout, self.thinning = reporter.fork(), call.plan, readout, thinning
+        self.numbered, self.open = call.labels.keys(), single  # a long record is not worth copying
+        self.parts: list[tuple[Callable[[], dict[str, list[str]]], Record]] = []
+
+    @classmethod
+    def add(
+        cls,
+        posterior: Posterior,
+        reporter: Reporter,
+        call: PlannedCall,
+        steps: range,
+        readout: Readout,
+        record: Record,
+        thinning: Thinning,
+    ) -> None:
+        """`steps` are counted from the call, and `reporter` stands before the first of them."""
+        last: Any = posterior._deferred[-1] if posterior._deferred else None
+        if last is None or len(steps) > 1 or not last.takes(call, thinning):
+            if last is not None:
+                posterior.settle()
+            posterior._deferred.append(last := cls(reporter, call, readout, thinning, len(steps) == 1))
+        last.parts.append((partial(call.labels_over, steps), record))
+
+    def takes(self, call: PlannedCall, thinning: Thinning) -> bool:
+        own, other = self.plan, call.plan
+        alike = own is other or (
+            own.after == other.after and _reported_sites(own.trace) == _reported_sites(other.trace)
+        )
+        alike = alike and self.numbered == call.labels.keys() and thinning == self.thinning
+        return alike and self.open and len(self.parts) < _MOST_FILED_TOGETHER
+
+    def __call__(self, posterior: Posterior) -> None:
+        namers, records = zip(*self.parts, strict=True)
+        record = records[0] if len(records) == 1 else Record(*map(torch.cat, zip(*records, strict=True)))
+        named = [namer() for namer in namers]
+        labels = {name: [label for each in named for label in each[name]] for name in self.numbered}
+        self.reporter.file(posterior, self.plan.trace, self.readout, record, self.thinning, labels)
 
 
 def _reported_sites(trace: Trace) -> list[str]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ppl_bss._cores import usable_cores
 from ppl_bss._memory import memory_limit
-from ppl_bss.inference.backends import kalman_loop, native, torch_loop
+from ppl_bss.inference.backends import kalman_loop, mixed_loop, native, torch_loop
 from ppl_bss.inference.backends.interface import CHUNK, Inputs, Record, is_large
 from ppl_bss.inference.backends.resampling import uniforms_needed
 from ppl_bss.inference.backends.torch_program import TorchProgram
@@ -120,7 +120,7 @@ class Stretch:
         self.data, self.start, self.snapshot_at, self.supplied = data, start, snapshot_at, supplied
         self.steps = data.shape[0]
         self.readout = readout_of(plan, settings)
-        self.fused = compiling and is_fused(plan, settings)
+        self.compiling, self.fused = compiling, compiling and is_fused(plan, settings)
         try:
             self.width = _driver().tile_width(plan, settings) if self.fused else 1
         except native.NativeUnavailable as error:
@@ -183,6 +183,13 @@ class Stretch:
     def _advance(
         self, particles: Particles, inputs: Inputs, threads: int = 1, drawing: Iterator[int] | None = None
     ) -> tuple[Particles, Record]:
+        plan, settings = self.plan, self.settings
+        one_piece = settings.filters == 1 or not is_large(settings.num_particles)
+        if self.compiling and one_piece and mixed_loop.applies(plan, settings) and not native.obstacle():
+            try:
+                return mixed_loop.advance(_driver().advance, plan, self.readout, settings, particles, inputs)
+            except native.NativeUnavailable as error:
+                native.give_up(error, settings.backend)
         if self.fused:
             try:
                 return _driver().advance(
@@ -207,7 +214,15 @@ class Stretch:
             deque(() if later or not rows.places else drawing, 0)
             noise = rows.converted(memory, settings)
         if self.supplied is not None:
-            noise[:, rows.supplied_places] = self.supplied[None, rows.columns, filters.start : filters.stop]
+            supplied = (
+                self.supplied
+                if len(filters) == settings.filters
+                else self.supplied[:, filters.start : filters.stop]
+            )
+            if noise.is_cpu:
+                noise.numpy()[:, rows.supplied_places] = supplied.numpy()[rows.columns]
+            else:
+                noise[:, rows.supplied_places] = supplied[None, rows.columns]
         uniforms = uniforms_needed(settings.resampling, settings.num_particles)
         resampling = streams.by_step("resampling", filters, (self.steps, uniforms), settings.dtype)
         picks = streams.by_step("picks", filters, (int(np.count_nonzero(self.snapshot_at)),), settings.dtype)

@@ -6,6 +6,7 @@ sources, and the sources given the coefficients. A sweep draws each group exactl
 remaining sites, such as variances, by Metropolis-Hastings.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from ppl_bss.inference.core.settings import check_count
 from ppl_bss.inference.posterior import Posterior
 from ppl_bss.inference.runtime.divergence import LostTrack
 from ppl_bss.inference.smc import SMC
+from ppl_bss.inference.smoothing.convergence import complaint
 from ppl_bss.inference.smoothing.initialisation import begin
 from ppl_bss.inference.smoothing.metropolis import updates_for
 from ppl_bss.inference.smoothing.refined import Refined, RunningMoments
@@ -52,6 +54,10 @@ def refine(
         chains: up to four cost the same as one.
         draws: the most paths kept from each chain. Means and variances use every sweep.
         progress: called with 1 after each sweep.
+
+    Returns:
+        The moments and draws of every site. If the kept draws show that the chains have not converged, a
+        warning says so.
     """
     check_count("sweeps", sweeps, 1)
     warmup = sweeps // 4 if warmup is None else warmup
@@ -95,7 +101,7 @@ def refine(
             if progress:
                 progress(1)
     shares = {name: share for update in gibbs.updates for name, share in update.acceptance().items()}
-    return Refined(
+    refined = Refined(
         seed,
         [sorted(group) for group in gibbs.groups],
         {name: float(share[: settings.filters].mean()) for name, share in shares.items()},
@@ -105,6 +111,9 @@ def refine(
         set(tallies) - set(paths.step.values),
         batch,
     )
+    if message := complaint(refined._mixing):
+        warnings.warn(message, stacklevel=2)
+    return refined
 
 
 class Gibbs:

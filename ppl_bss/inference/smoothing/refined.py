@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from ppl_bss.inference.core.origin import Origin, describe
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.export.assembly import MAX_VALUES, align_chains, chosen, new_archive
 from ppl_bss.inference.export.axes import Axes
+from ppl_bss.inference.export.lineage import is_discrete
+from ppl_bss.inference.smoothing.convergence import FEWEST_DRAWS, FEWEST_EFFECTIVE, R_HAT_LIMIT, site_mixing
 from ppl_bss.inference.tracing.trace import Site
 
 
@@ -110,6 +113,21 @@ class Refined:
         """The smoothed draws. Takes `sites`, `align`, `max_values` and `coords`, as `Posterior.to_arviz`."""
         return to_arviz(export_paths(self, **options))
 
+    @property
+    def _exact(self) -> bool:
+        return len(self.groups) <= 1 and not self.acceptance
+
+    @cached_property
+    def _mixing(self) -> dict[str, tuple[float, float]]:
+        """R-hat and the effective sample size of each latent site, unless there is no need or no means."""
+        latent = {*self.acceptance, *(site for group in self.groups for site in group)}
+        figures = {
+            site: site_mixing(draws, must_move=site in self.acceptance and not is_discrete(draws.numpy()))
+            for site in self.sites
+            if site in latent and not self._exact and (draws := self.draws(site)).shape[1] >= FEWEST_DRAWS
+        }
+        return {site: each for site, each in figures.items() if each}
+
     def _summary(self, site: str) -> SiteSummary:
         if site not in self._summaries:
             raise KeyError(unknown("site", site, self._summaries))
@@ -141,6 +159,8 @@ def export_paths(
         "thinning": f"draws at {len(steps)} of {total} steps; each draw is one path",
     }
     archive.note(model=describe(model), acceptance=refined.acceptance)
+    limits = R_HAT_LIMIT, FEWEST_EFFECTIVE, FEWEST_DRAWS
+    archive.note(refinement={"exact": refined._exact, "mixing": refined._mixing, "limits": limits})
     if align and hasattr(model, "align_chains") and len(next(iter(draws.values()))) > 1:
         archive.note(alignment=align_chains(model, draws, refined.batch))
     posterior = {

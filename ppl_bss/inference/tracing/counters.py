@@ -29,6 +29,9 @@ def _stem(label: str) -> str:
 
 
 def _without(label: str, numbers: Collection[int]) -> str:
+    stem = label.rstrip("0123456789")
+    if stem != label and stem[-1:] == "_" and stem[:-1].isalpha():  # the usual case, without the patterns
+        return stem[:-1]
     for match in _INNER_NUMBER.finditer(label):
         if int(match[1] or match[2]) in numbers:
             return label[: match.start()] + label[match.end() :] or label

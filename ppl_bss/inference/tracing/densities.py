@@ -1,5 +1,6 @@
 """What a Pyro site contributes to a weight, in PyTorch operations: traced, or run as they are."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +74,10 @@ def log_prob(law: Law, value: Tensor, width: int, *, missing_allowed: bool) -> T
         density = base.log_prob(value)
     if _has_bounded_support(base):
         density = torch.where(base.support.check(value), density, -torch.inf)
-    density = density * law.scale
+    if isinstance(law.scale, Tensor) or law.scale != 1:
+        density = density * law.scale
+    if keep is None and density.shape == base.batch_shape == (width,):
+        return density
     return _per_particle(density if keep is None else torch.where(keep, density, 0.0), law, width).sum(-1)
 
 
@@ -102,14 +106,13 @@ def _has_bounded_support(base: Distribution) -> bool:
     return isinstance(support, (*_BOUNDS, constraints.half_open_interval, *discrete))
 
 
-def valid_parameters(law: Law, width: int) -> Tensor:
-    """Whether each particle's bounded parameters are within their bounds, (width,)."""
+def parameter_checks(law: Law) -> Iterator[Tensor]:
+    """For each bounded parameter, where it is within its bounds."""
     base = law.base
-    valid = torch.ones(width, dtype=torch.bool)
     try:
         bounds = base.arg_constraints
     except NotImplementedError:
-        return valid
+        return
     for name, constraint in bounds.items():
         parameter = vars(base).get(name)
         if isinstance(constraint, _BOUNDS) and isinstance(parameter, Tensor):
@@ -119,9 +122,14 @@ def valid_parameters(law: Law, width: int) -> Tensor:
                 if isinstance(base, torch.distributions.Normal)
                 else constraint.check(parameter)
             )
-            if law.mask is not None and not base.event_shape:
-                check = check | ~law.mask
-            valid = valid & (check.reshape(width, -1).all(-1) if check.shape[:1] == (width,) else check.all())
+            yield check | ~law.mask if law.mask is not None and not base.event_shape else check
+
+
+def valid_parameters(law: Law, width: int) -> Tensor:
+    """Whether each particle's bounded parameters are within their bounds, (width,)."""
+    valid = torch.ones(width, dtype=torch.bool)
+    for check in parameter_checks(law):
+        valid = valid & (check.reshape(width, -1).all(-1) if check.shape[:1] == (width,) else check.all())
     return valid
 
 

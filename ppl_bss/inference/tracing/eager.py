@@ -9,6 +9,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -42,7 +43,7 @@ class EagerSite(NamedTuple):
 
 
 class EagerRun(Messenger):
-    """One call on one filter's particles. `supplied` collects its numbers, each (particles, some)."""
+    """One call on one filter's particles. `supplied` collects its numbers, each (some, particles)."""
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
@@ -113,8 +114,9 @@ class EagerRun(Messenger):
         return trace
 
     def _supply(self, value: Tensor) -> None:
-        columns = value.detach().reshape(self.width, value.numel() // self.width)
-        self.supplied.append(columns.to(self.settings.device, self.settings.dtype, copy=True))
+        value = value.detach() if value.requires_grad else value
+        rows = value[None] if value.ndim == 1 else value.reshape(self.width, value.numel() // self.width).T
+        self.supplied.append(rows.to(self.settings.device, self.settings.dtype, copy=True))
 
     def _process_message(self, message: dict[str, Any]) -> None:
         message["stop"] = True
@@ -139,15 +141,20 @@ class EagerRun(Messenger):
         value = message["value"] if proposal is None else proposal[0]
         if value is None:
             value = message["fn"](*message["args"], **message["kwargs"])
-        value = torch.as_tensor(value, device=self.settings.device)
-        value = value.to(self.settings.dtype) if value.is_floating_point() else value
+        if not (
+            isinstance(value, Tensor)
+            and value.dtype == self.settings.dtype
+            and value.device == self.settings.device
+        ):
+            value = torch.as_tensor(value, device=self.settings.device)
+            value = value.to(self.settings.dtype) if value.is_floating_point() else value
         if self._in_guide:
             self._proposals[name] = value, self._log_prob(name, law, value, missing_allowed=False)
         elif observed and not deterministic:
             self._add(message, law, None, self._log_prob(name, law, value, missing_allowed=True))
         else:
             if proposal is None:
-                weight = torch.where(densities.valid_parameters(law, self.width), 0.0, torch.nan)
+                weight = self._where_valid(law, torch.zeros(self.width, device=value.device))
             else:
                 weight = self._log_prob(name, law, value, missing_allowed=False) - proposal[1]
             every, nesting = value, self.settings.max_plate_nesting
@@ -165,11 +172,18 @@ class EagerRun(Messenger):
         self._supply(weight)
 
     def _log_prob(self, name: str, law: densities.Law, value: Tensor, *, missing_allowed: bool) -> Tensor:
-        missing_allowed = missing_allowed and (not value.is_cpu or bool(value.isnan().any()))
+        missing_allowed = missing_allowed and (
+            not value.is_cpu or bool(np.isnan(value.numpy(force=True)).any())
+        )
         try:
             density = densities.log_prob(law, value, self.width, missing_allowed=missing_allowed)
         except (ValueError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and not torch._C._is_torch_function_enabled():
                 raise
             raise ModelError(f"Site {name!r} cannot be scored: {error}") from error
-        return torch.where(densities.valid_parameters(law, self.width), density, torch.nan)
+        return self._where_valid(law, density)
+
+    def _where_valid(self, law: densities.Law, density: Tensor) -> Tensor:
+        if density.is_cpu and all(check.numpy().all() for check in densities.parameter_checks(law)):
+            return density
+        return torch.where(densities.valid_parameters(law, self.width).to(density.device), density, torch.nan)

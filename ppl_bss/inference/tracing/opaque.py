@@ -1,6 +1,8 @@
 """Operators that the graph has no rule for. PyTorch runs them, and their inputs are never integrated out."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +37,12 @@ class Call:
     def name(self) -> str:
         return self.operator.overloadpacket.__name__
 
+    @cached_property
+    def _pointwise(self) -> bool:
+        """Whether it can take all particles at once as it is."""
+        same = len({slot.shape for slot in self.slots}) == 1
+        return same and not self.random and torch.Tag.pointwise in self.operator.tags
+
     def outputs(self, inputs: list[Tensor]) -> list[Tensor]:
         leaves = list(self.leaves)
         for slot, value in zip(self.slots, inputs, strict=True):
@@ -43,7 +51,7 @@ class Call:
         return pytree.tree_leaves(self.operator(*args, **kwargs))
 
     def _one_particle(self, numbers: Tensor) -> Tensor:
-        sizes = [int(np.prod(slot.shape)) for slot in self.slots]
+        sizes = [math.prod(slot.shape) for slot in self.slots]
         inputs = [
             part.reshape(slot.shape).to(numbers.dtype if slot.dtype.is_floating_point else slot.dtype)
             for slot, part in zip(self.slots, numbers[: sum(sizes)].split(sizes), strict=True)
@@ -52,6 +60,12 @@ class Call:
 
     def __call__(self, numbers: Tensor) -> Tensor:
         """Maps (inputs, particles) to (outputs, particles)."""
+        if self._pointwise:
+            inputs = [
+                each.to(numbers.dtype if slot.dtype.is_floating_point else slot.dtype)
+                for slot, each in zip(self.slots, numbers.tensor_split(len(self.slots)), strict=True)
+            ]
+            return torch.cat(self.outputs(inputs)).to(numbers.dtype)
         batched = torch.vmap(self._one_particle, in_dims=1, out_dims=1, randomness="different")
         if not self.random:
             return batched(numbers)

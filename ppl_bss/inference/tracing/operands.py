@@ -28,6 +28,7 @@ from ppl_bss.inference.tracing.tape import (
 
 _LITERALS = {bool, int, str, complex, type(None), type(...), torch.Size, torch.dtype, torch.device}
 _LITERALS |= {torch.layout, torch.memory_format, type, np.dtype}
+_FLOATS, _SEQUENCES = (float, np.floating), (list, tuple)
 _pack = struct.Struct("d").pack
 
 
@@ -67,6 +68,8 @@ class Operands:
 
     def encode(self, value: Any) -> Any:
         kind = type(value)
+        if kind in _LITERALS:
+            return LITERAL, value
         if isinstance(value, Tensor):
             place = self.places.get(id(value))
             if place is not None:
@@ -74,11 +77,11 @@ class Operands:
             if self.buffers and (place := self.buffers.get(storage_id(value))) is not None:
                 return VIEW, place, value.shape, value.stride(), value.storage_offset()
             return self._outside(value)
-        if kind in _LITERALS:
-            return LITERAL, value
-        if isinstance(value, float | np.floating):
+        if kind is tuple and not value:
+            return SEQUENCE, tuple
+        if isinstance(value, _FLOATS):
             return self.number(float(value))
-        if isinstance(value, list | tuple):
+        if isinstance(value, _SEQUENCES):
             return SEQUENCE, list if kind is list else tuple, *map(self.encode, value)
         if kind is dict:
             return MAPPING, tuple(value), *map(self.encode, value.values())

@@ -25,6 +25,7 @@ _WRITES |= {"__iand__", "__ior__", "__ixor__", "__setitem__"}
 _SHAPED_LIKE_FIRST = {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"}
 _SHAPED_LIKE_FIRST |= {f"{fill}_like" for fill in ("zeros", "ones", "full", "empty")}
 _AS_THEY_ARE = {"numpy", "__array__", "data_ptr", "untyped_storage", "storage", "__set__", "requires_grad_"}
+_SEQUENCES = (list, tuple)
 _SAME_MEMORY = {"as_tensor", "asarray"}
 
 
@@ -66,7 +67,7 @@ def tensors_in(values: Any) -> list[Tensor]:
     for value in values:
         if isinstance(value, Tensor):
             found.append(value)
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, _SEQUENCES):
             found += tensors_in(value)
     return found
 
@@ -106,6 +107,8 @@ class Promotion(TorchFunctionMode):
         if kind is Kind.SIZE or kind is Kind.ATTRIBUTE:
             return function(*args, **kwargs) if kwargs else function(*args)
         kwargs = kwargs or {}
+        if function is torch.tensor and args and type(args[0]) is float:  # as every distribution does
+            return self.own(function(*args, **kwargs))
         return self.run(function, kind, args, kwargs, tensors_in((*args, *kwargs.values())))
 
     def run(self, function: Any, kind: Kind, args: Any, kwargs: Any, tensors: list[Tensor]) -> Any:

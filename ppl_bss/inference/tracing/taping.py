@@ -77,6 +77,8 @@ class _Taping(Promotion):
                 self.tape.read_width |= self.tape.width in args[0].shape
             return function(*args, **kwargs) if kwargs else function(*args)
         kwargs = kwargs or {}
+        if function is torch.tensor and args and type(args[0]) is float:  # as every distribution does
+            return self.own(function(*args, **kwargs))
         tensors = tensors_in((*args, *kwargs.values()) if kwargs else args)
         dependent = [] if self.paused else list(filter(self.operands.is_dependent, tensors))
         self.inside = self.paused or bool(dependent)

@@ -19,7 +19,7 @@ from ppl_bss.inference.planning.plan import Plan
 # Wide tiles pay when there are lanes to fill them and a tile's numbers stay well inside the level-2 cache.
 _FEWEST_WIDE_LANES, _LARGEST_WIDE_PROGRAM = 32, 4096
 # A workspace up to this size is kept with the plan, which makes short stretches cheap.
-_KEPT_BYTES, _KEPT_WORKSPACES = 2**20, 4
+_KEPT_BYTES, _KEPT_WORKSPACES, _KEPT_CALLS = 2**20, 4, 16
 _run_steps = Routine("loop", "run_steps")
 
 
@@ -54,22 +54,23 @@ def advance(
         each.contiguous() for each in (inputs.data, inputs.noise, inputs.resampling, inputs.pick_offsets)
     ]
     shapes = inputs.snapshot_at.tobytes(), inputs.lineage_rows.tobytes()
-    if shapes == space.bound_for:
-        for call in space.calls:
+    if shapes in space.bound:
+        calls = space.bound[shapes][0]
+        for call in calls:
             call.point_at([*ends, *tensors, *record])
     else:
-        space.schedule = snapshot_at, lineage_rows = inputs.snapshot_at.copy(), inputs.lineage_rows.copy()
-        given = Inputs(tensors[0], tensors[1], tensors[2], snapshot_at, tensors[3], lineage_rows)
-        space.calls = [
-            _run_steps.bind(space.shared, scratch, ends, given, record) for scratch in space.scratch
-        ]
-        space.bound_for = shapes
+        arrays = inputs.snapshot_at.copy(), inputs.lineage_rows.copy()
+        given = Inputs(tensors[0], tensors[1], tensors[2], arrays[0], tensors[3], arrays[1])
+        calls = [_run_steps.bind(space.shared, scratch, ends, given, record) for scratch in space.scratch]
+        if len(space.bound) >= _KEPT_CALLS:
+            space.bound.clear()
+        space.bound[shapes] = calls, arrays
     space.board.fill(0)
     space.board[NOISE_READY, 0] = 0 if drawing else inputs.data.shape[0]
     if threads == 1:
-        space.calls[0]()
+        calls[0]()
     else:
-        _run_together(space.calls, space.board, drawing or iter(()))
+        _run_together(calls, space.board, drawing or iter(()))
     if space.bytes <= _KEPT_BYTES and len(kept) < _KEPT_WORKSPACES:
         kept[key] = space
     return Particles(plan.after, ends[0].permute(2, 0, 1), ends[1]), record

@@ -164,10 +164,8 @@ class Workspace:
             max(each.scratch_rows for each in kernels),
             2 * summarised,
         )
-        # The last calls, one for each thread, and the shapes that they were bound for.
-        self.calls: list[BoundRoutine] = []
-        self.bound_for: Any = None
-        self.schedule: Any = None  # their arrays that are not tensors, kept alive
+        # By the steps that keep snapshots: a call for each thread, and its arrays that are not tensors.
+        self.bound: dict[Any, tuple[list[BoundRoutine], Any]] = {}
         self.scratch = [
             (Scratch(*(_aligned(max(size, 1), width) for size in sizes)), thread) for thread in range(threads)
         ]
