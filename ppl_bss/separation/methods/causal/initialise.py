@@ -30,6 +30,9 @@ _COEFFICIENT_REACH = 0.6
 _LOG_VARIANCE_DRIFT = 8.0
 """What a frame adds to the variance of a log variance: enough for the onset of a syllable."""
 
+_EFFORT, _SPARE_SENSOR_EFFORT = {"particles": 32, "lag": 16}, {"particles": 16, "lag": 0}
+"""With a sensor to spare the sources lean less on their prior, and on samples beyond the filters' length."""
+
 _KNOT_FRAMES = 16
 """Frames between updates of the channel, which is extrapolated in between."""
 
@@ -45,7 +48,10 @@ def initialise(request: Request) -> CausalSeparator:
     assert spec is not None
     acquired = acquire(request, spec)
     found, options = acquired.found, acquired.options
-    recipe = _within_latency(request, found.tracker.path.shape[-1])
+    _, sensors, sources, taps = found.tracker.path.shape
+    effort = _SPARE_SENSOR_EFFORT if sensors > sources else _EFFORT
+    unstated = {key: value for key, value in effort.items() if key not in request.recipe.model_fields_set}
+    recipe = _within_latency(request, request.recipe.model_copy(update=unstated), taps)
     changes = _source_laws(acquired, spec, options.ar_order or _ORDER)
     if "channel.deviation" in spec.from_data:
         changes["channel.deviation.spread"] = 0.0
@@ -87,9 +93,9 @@ def _check(request: Request, spec: Any) -> None:
         raise InputError("the causal tracker needs an ar_order of at least 1")
 
 
-def _within_latency(request: Request, taps: int) -> Recipe:
+def _within_latency(request: Request, recipe: Recipe, taps: int) -> Recipe:
     """The recipe with a lag that outlasts the filters, as far as its latency allows."""
-    recipe, options = request.recipe, request.options
+    options = request.options
     recipe = recipe.reaching(taps) if options.lag is None else recipe
     if options.rate is None or recipe.causal is None:
         return recipe

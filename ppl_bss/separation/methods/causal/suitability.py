@@ -5,7 +5,7 @@ from ppl_bss.separation.method import Request, Suitability
 from ppl_bss.separation.preprocess.rates import BRIEF_LATENCY
 from ppl_bss.separation.trials import short_filters
 
-_USUAL_WINDOW = 12
+_USUAL_WINDOW, _USUAL_PARTICLES = 12, 32
 _LEAST_LAG = 8
 """A lower rate is not worth the latency of its filters if less than this is left for smoothing."""
 
@@ -30,5 +30,8 @@ def decimation(request: Request) -> int:
 def cost(request: Request) -> Cost:
     """The expected cost of the filter."""
     states = request.num_sources * (request.options.taps or _USUAL_WINDOW)
-    filters = request.recipe.particles * request.recipe.chains
+    recipe = request.recipe
+    filters = recipe.chains * (
+        recipe.particles if "particles" in recipe.model_fields_set else _USUAL_PARTICLES
+    )
     return kalman_cost(request.samples / decimation(request), request.excerpt.shape[1], states, filters)
