@@ -93,15 +93,15 @@ def blocks(signals: np.ndarray) -> list[np.ndarray]:
 
 
 def _inverse_blocks(own: np.ndarray, cross: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of the inverse of each pair's [[own[k, j], cross[k]], [cross[j], own[j, k]]].
+    """The first row of the inverse of each pair's [[own[k, j], cross[k, j]], [cross[j, k], own[j, k]]].
 
     The diagonal is first raised until no eigenvalue is under `least`.
     """
-    product = np.outer(cross, cross)
+    product = cross * cross.T
     smallest = (own + own.T - np.sqrt((own - own.T) ** 2 + 4 * product)) / 2
     own = own + np.maximum(least - smallest, 0)
     inverse = (1 - np.eye(len(own))) / (own * own.T - product)
-    return own.T * inverse, -cross[:, None] * inverse
+    return own.T * inverse, -cross * inverse
 
 
 def _newton_step(gradient: np.ndarray, own: np.ndarray, cross: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ def joint_diagonaliser(cells: Cells, start: np.ndarray) -> np.ndarray:
         covariances = matrix @ cells.covariances @ matrix.T
         powers = np.einsum("bkk->bk", covariances) + 1e-12
         gradient = np.einsum("bk,bkj->kj", shares[:, None] / powers, covariances)
-        step = _newton_step(gradient, (shares[:, None] / powers).T @ powers, np.ones(len(matrix)))
+        step = _newton_step(gradient, (shares[:, None] / powers).T @ powers, np.ones(matrix.shape))
         matrix = _moved(matrix, step)
         if np.abs(step).max() < 1e-3:
             break
@@ -161,7 +161,7 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
     white, weights, noise, tick = problem
     matrix, samples = start / np.linalg.norm(start, axis=1, keepdims=True), weights.sum()
     damping, previous, fitted = np.ones(matrix.shape), np.zeros(matrix.shape), -_REFIT_EVERY
-    dither = _dither(*white.shape) if coarse else 0
+    dither, spectra = _dither(*white.shape) if coarse else 0, Cells.of(bands(white))
     for iteration in range(iterations):
         outputs, output_noise = matrix @ white, matrix @ noise @ matrix.T
         if iteration - fitted >= _REFIT_EVERY or iteration == 2:
@@ -176,8 +176,14 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
         information = np.maximum(slopes @ weights / samples, 1)[:, None]
         contrast = precisions @ (scales**2 / (scales**2).mean(1, keepdims=True)).T
         noisy = information * contrast * np.maximum(_filtered_power(dynamics.filters, outputs), 1e-12)
-        own = np.maximum(noisy - np.outer(noise_gain, np.diag(output_noise)), 0.05 * noisy)
-        cross = np.clip(np.diag(gradient), 0.05, 1)
+        clear = np.clip(1 - np.outer(noise_gain, np.diag(output_noise)) / noisy, 0, 1)
+        # As far as noise drowns an equation, it gives way to the plain one that the sources are uncorrelated.
+        powers = np.einsum("ki,bij,kj->kb", matrix, spectra.covariances, matrix, optimize=True)
+        plain = (1 - clear) * np.minimum(white.shape[1] / (powers * spectra.sizes @ powers.T), 1)
+        signal = matrix @ matrix.T - output_noise
+        own = clear**2 * noisy + plain * np.diag(signal).clip(0.05)
+        cross = clear * np.clip(np.diag(gradient), 0.05, 1)[:, None] + plain * np.diag(signal).clip(0.05)[:, None]
+        gradient = clear * gradient + plain * signal
         step = _newton_step(gradient, own, cross)
         # The Hessian is approximate. A pair that overshoots takes shorter steps.
         agreement = own * step * previous
@@ -188,7 +194,8 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
             break
     real = np.maximum(information - min(_CHANCE_SHAPE / samples, 0.4), 1) / information
     direct, crossed = _inverse_blocks(own * real * (1 - _CHANCE_COLOUR / samples), cross, 1 / samples)
-    sandwich = direct**2 * noisy + crossed**2 * noisy.T + 2 * direct * crossed * np.outer(cross, cross) ** 0.5
+    variance = clear**2 * noisy + (1 - clear) * plain
+    sandwich = direct**2 * variance + crossed**2 * variance.T + 2 * direct * crossed * (cross * cross.T) ** 0.5
     return Demixing(matrix, np.clip(sandwich / samples, 0, 0.5))
 
 
