@@ -182,7 +182,9 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
         plain = (1 - clear) * np.minimum(white.shape[1] / (powers * spectra.sizes @ powers.T), 1)
         signal = matrix @ matrix.T - output_noise
         own = clear**2 * noisy + plain * np.diag(signal).clip(0.05)
-        cross = clear * np.clip(np.diag(gradient), 0.05, 1)[:, None] + plain * np.diag(signal).clip(0.05)[:, None]
+        cross = (
+            clear * np.clip(np.diag(gradient), 0.05, 1)[:, None] + plain * np.diag(signal).clip(0.05)[:, None]
+        )
         gradient = clear * gradient + plain * signal
         step = _newton_step(gradient, own, cross)
         # The Hessian is approximate. A pair that overshoots takes shorter steps.
@@ -195,7 +197,9 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
     real = np.maximum(information - min(_CHANCE_SHAPE / samples, 0.4), 1) / information
     direct, crossed = _inverse_blocks(own * real * (1 - _CHANCE_COLOUR / samples), cross, 1 / samples)
     variance = clear**2 * noisy + (1 - clear) * plain
-    sandwich = direct**2 * variance + crossed**2 * variance.T + 2 * direct * crossed * (cross * cross.T) ** 0.5
+    sandwich = (
+        direct**2 * variance + crossed**2 * variance.T + 2 * direct * crossed * (cross * cross.T) ** 0.5
+    )
     return Demixing(matrix, np.clip(sandwich / samples, 0, 0.5))
 
 

@@ -10,9 +10,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 from scipy.linalg import null_space
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.signal import get_window
 from scipy.stats import chi2
+
+from ppl_bss.dsp.gaps import bridge
+from ppl_bss.separation.preprocess.defects import runs
 
 _MAINS, _HARMONICS, _MAINS_TOLERANCE = (50, 60), 5, 0.01
 _MOST_LINES = 5
@@ -36,6 +39,9 @@ _STRAY_SHARE = 0.01
 
 _CLEAR = 100.0
 """The drift's level comes from few coefficients, so only an output this far above it is a source."""
+
+_TRANSIENT = 7.0
+"""Times the median size: nearly five standard deviations of a Gaussian."""
 
 _CLIFF = 20.0
 """A random walk, a square wave and a sawtooth fall by a factor of 4 in an octave."""
@@ -181,13 +187,25 @@ def ends_abruptly(outputs: np.ndarray, limit: float) -> bool:
     return bool(len(outputs) > 1 and np.min(falls) > _CLIFF and np.min(_excess(powers)) > _CLEAR)
 
 
+def _without_transients(outputs: np.ndarray, limit: float) -> np.ndarray:
+    """With straight lines across brief, large events such as blinks, whose slow part is no drift."""
+    period, rows = round(1 / limit), outputs.reshape(-1, outputs.shape[-1]).copy()
+    for row, size in zip(rows, np.abs(rows - below(rows, limit)), strict=True):
+        # The filter rings beside an event, at up to about a third of its height.
+        large = size > np.maximum(_TRANSIENT * np.median(size), maximum_filter1d(size, 4 * period) / 2.5)
+        for first, last in runs(maximum_filter1d(large, period // 4)):
+            if last - first < period:
+                row[first:last] = np.nan
+    return bridge(rows.T).T.reshape(outputs.shape)
+
+
 def drift(outputs: np.ndarray, spare: np.ndarray, limit: float) -> np.ndarray:
     """The drift in each output, by a Wiener filter in each slow octave.
 
     A source is taken to keep the power density that it has above the drift, unless its output stands well
     clear of it. Each row of both arrays, (count, stretches, samples), is scaled to the same noise.
     """
-    spectra, wide = fft.dct(outputs, norm="ortho"), _DRIFT_REACH * limit
+    spectra, wide = fft.dct(_without_transients(outputs, limit), norm="ortho"), _DRIFT_REACH * limit
     share = np.zeros((len(outputs), 1, outputs.shape[-1]))
     if octaves := _octaves(outputs.shape[-1], wide):
         powers = _octave_powers(spectra, wide)
