@@ -12,7 +12,7 @@ from ppl_bss.separation.methods.instantaneous.dynamics import ORDER, negentropy
 from ppl_bss.separation.methods.instantaneous.noise import (
     Factors,
     count_factors,
-    factor_analysis,
+    sensor_factors,
     quietest_level,
     refine_with_noise,
     white_share,
@@ -132,10 +132,9 @@ class Learner:
         return 1.0 * (enough & (np.arange(len(enough)) % (len(enough) // self.stretches) >= ORDER))
 
     def _factors(self, signals: np.ndarray, count: int) -> Factors:
-        covariance = signals @ signals.T / signals.shape[1]
-        return (
-            factor_analysis(covariance, count) if self.noise is None else Factors.of(covariance, self.noise)
-        )
+        if self.noise is None:
+            return sensor_factors(signals, count)
+        return Factors.of(signals @ signals.T / signals.shape[1], self.noise)
 
     def fit(
         self, signals: np.ndarray, count: int, rival: Mixing | None = None, *, rough: bool = False

@@ -8,14 +8,18 @@ import bisect
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ppl_bss.separation.methods.instantaneous import ica
 from ppl_bss.separation.methods.instantaneous.ica import Cells, bands, blocks
 
-_EQUAL_NOISE_WEIGHT = 0.01
+_EQUAL_NOISE_WEIGHT = 1e-3
 """The weight of the belief that the sensors are equally noisy. It keeps any one from seeming noiseless."""
 
 _ROUNDS, _TINY = 4, 1e-12
+_NEARLY_WHITE = 2.0
+"""Noise that is further above its level in the quietest band is something else, with other proportions."""
+
 _SIGNIFICANT = 4.0
 """In standard errors."""
 
@@ -72,6 +76,28 @@ def count_factors(covariance: np.ndarray, samples: float, most: int) -> int:
         return not _stands_out(factor_analysis(covariance, count).values, count, samples)
 
     return 1 + bisect.bisect(range(1, min(len(covariance) - 1, most)), False, key=enough)
+
+
+def _is_identified(sensors: int, count: int) -> bool:
+    """Whether a covariance has more entries than a factor model has parameters (Ledermann's bound)."""
+    return (sensors - count) ** 2 > sensors + count
+
+
+def sensor_factors(signals: np.ndarray, count: int) -> Factors:
+    """The factors of `signals`. With few sensors to spare, their covariance cannot say which is noisiest.
+
+    The quietest band then may, since fewer sources reach it.
+    """
+    sensors, covariance = len(signals), signals @ signals.T / signals.shape[1]
+    if not _is_identified(sensors, count) and _is_identified(sensors, 1):
+        quarters = Cells.of(np.array_split(fft.dct(signals, norm="ortho"), 4, 1))
+        quiet = quarters.covariances[np.linalg.slogdet(quarters.covariances)[1].argmin()]
+        if _is_identified(sensors, reaching := count_factors(quiet, quarters.sizes[0], count)):
+            floor = factor_analysis(quiet, reaching).noise
+            excess = factor_analysis(covariance / np.sqrt(np.outer(floor, floor)), count).noise
+            if excess.mean() < _NEARLY_WHITE:
+                return Factors.of(covariance, floor * excess)
+    return factor_analysis(covariance, count)
 
 
 def white_share(outputs: np.ndarray, spare: np.ndarray) -> float:
