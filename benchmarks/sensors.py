@@ -1,6 +1,7 @@
 """The instantaneous method beside FastICA, Picard and SOBI. docs/sensors.md has the results.
 
     python benchmarks/sensors.py quality     SI-SDR on each kind of source: clean, noisy, and with gaps
+    python benchmarks/sensors.py bound       the best that any method could do on white sources in noise
     python benchmarks/sensors.py artefact    what `without` leaves of a blink, a heartbeat and hum
     python benchmarks/sensors.py cost        the whole command's CPU time and memory
 
@@ -17,7 +18,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy.signal import lfilter
-from sensor_cases import KINDS, correlations, make_case, peer_outputs, si_sdr
+from scipy.special import softmax
+from sensor_cases import KINDS, correlations, make_case, make_sources, peer_outputs, si_sdr
 
 CONDITIONS = {
     "clean (40 dB)": {},
@@ -51,6 +53,27 @@ def quality(args):
                 f"{means[0] - means[1:].max():+.1f}",
             ]
             print("|", " | ".join(cells), f"| {least:.3f} |", flush=True)
+
+
+def bound(args):
+    """What noise allows for white sources, to an estimator that knows the mixing and the sources' laws."""
+    for kind in ("shape", "power"):
+        scores = []
+        for seed in args.seeds:
+            sources, mixing, y = make_case(kind, seed, sensors=args.sensors, snr=10)
+            noise = np.var(y - sources @ mixing.T)
+            precision, pull = mixing.T @ mixing / noise, y @ mixing / noise
+            if kind == "power":
+                variances = np.repeat((sources**2).reshape(-1, 200, 4).mean(1), 200, 0)
+                means = np.linalg.solve(precision + np.eye(4) / variances[:, None], pull[..., None])[..., 0]
+            else:
+                draws = make_sources(kind, 4, 40_000, np.random.default_rng(99))
+                energy = ((draws @ precision) * draws).sum(1) / 2
+                means = np.vstack(
+                    [softmax(rows @ draws.T - energy, 1) @ draws for rows in np.split(pull, 50)]
+                )
+            scores.append(si_sdr(sources, means))
+        print(f"{kind}: the posterior mean under the true model scores {np.mean(scores):.1f} dB")
 
 
 def artefact(args):
@@ -149,7 +172,7 @@ def cost(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("benchmark", choices=["quality", "artefact", "cost"])
+    parser.add_argument("benchmark", choices=["quality", "bound", "artefact", "cost"])
     parser.add_argument("--seeds", type=int, nargs="+", default=range(10, 16))
     parser.add_argument("--sensors", type=int, default=6, help="for the four sources of `quality`")
     arguments = parser.parse_args()

@@ -12,9 +12,9 @@ from ppl_bss.separation.methods.instantaneous.dynamics import ORDER, negentropy
 from ppl_bss.separation.methods.instantaneous.noise import (
     Factors,
     count_factors,
-    sensor_factors,
     quietest_level,
     refine_with_noise,
+    sensor_factors,
     white_share,
 )
 

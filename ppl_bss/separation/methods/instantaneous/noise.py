@@ -91,8 +91,11 @@ def sensor_factors(signals: np.ndarray, count: int) -> Factors:
     sensors, covariance = len(signals), signals @ signals.T / signals.shape[1]
     if not _is_identified(sensors, count) and _is_identified(sensors, 1):
         quarters = Cells.of(np.array_split(fft.dct(signals, norm="ortho"), 4, 1))
-        quiet = quarters.covariances[np.linalg.slogdet(quarters.covariances)[1].argmin()]
-        if _is_identified(sensors, reaching := count_factors(quiet, quarters.sizes[0], count)):
+        volumes = np.linalg.slogdet(quarters.covariances)[1]
+        quiet = quarters.covariances[volumes.argmin()]
+        # In a band that is no quieter, a weak source would pass for one sensor's noise.
+        reaching = count_factors(quiet, quarters.sizes[0], count) if np.ptp(volumes) > count else count
+        if _is_identified(sensors, reaching):
             floor = factor_analysis(quiet, reaching).noise
             excess = factor_analysis(covariance / np.sqrt(np.outer(floor, floor)), count).noise
             if excess.mean() < _NEARLY_WHITE:
