@@ -59,13 +59,24 @@ def _sentence(text: str) -> str:
 def separation(archive: Archive) -> Iterator[Finding]:
     """What `separate` itself noticed in the input and in its search for the channel."""
     for warning in archive.recall("warnings", []):
+        message, advises, advice = warning.partition(": try ")
+        advice = _sentence(f"try {advice}") if advises else ""
         if warning.startswith(FAILED):
-            advice = "Check the number of sources, then try --inference thorough or another --seed."
-            yield Finding("separation", "fail", _sentence(warning.removeprefix(FAILED)), advice)
+            advice = advice or "Check the number of sources, then try --inference thorough or another --seed."
+            yield Finding("separation", "fail", _sentence(message.removeprefix(FAILED)), advice)
         elif warning.startswith(NOTE):
             yield Finding("recording", "pass", _sentence(warning.removeprefix(NOTE)))
         else:
-            yield Finding("recording", "warn", _sentence(warning))
+            yield Finding("separation" if advises else "recording", "warn", _sentence(message), advice)
+
+
+def fit(archive: Archive) -> Iterator[Finding]:
+    """The figures of `separate`'s checks over the whole recording. Those that went wrong are warnings."""
+    if figures := archive.recall("separation", {}).get("quality"):
+        message = f"Over the whole recording, {figures['unexplained']:.0%} of the signal is in no output."
+        if "correlation" in figures:
+            message += f" The outputs' amplitudes correlate by {max(figures['correlation'], 0):.2f} at most."
+        yield Finding("fit", "pass", message, figures=figures)
 
 
 def _effective_draws(archive: Archive, *, static: bool) -> dict[str, float]:
@@ -254,6 +265,8 @@ def forecasts(archive: Archive) -> Iterator[Finding]:
     if pit is None or not np.isfinite(pit).any():
         advice = "Run with predictions=True."
         message = "The run kept no one-step forecasts, so the model's fit was not checked."
+        if archive.recall("separation", {}).get("quality"):
+            message = "The run kept no one-step forecasts, so its credible bands were not checked."
         yield Finding("forecasts", "skipped", message, "" if "separation" in archive.attrs else advice)
         return
     predictable, p_value, *_ = adequacy.whiteness(pit)

@@ -32,6 +32,7 @@ class Diagnosis:
     def headline(self) -> str:
         gravest = ", ".join(dict.fromkeys(each.check for each in self.findings if each.status == self.status))
         unchecked = any(each.status == "skipped" and each.check != "chains" for each in self.findings)
+        unchecked &= all(each.check != "fit" for each in self.findings)
         return {
             "fail": f"Do not trust this run. Failed: {gravest}.",
             "warn": f"Use this run with care. See: {gravest}.",
@@ -57,7 +58,7 @@ class Diagnosis:
 def diagnose(run: Any) -> Diagnosis:
     """Checks a `Posterior`, `Refined`, `Chains`, the result of `separate`, ArviZ data, or a posterior.nc."""
     archive = archive_of(run)
-    findings = list(checks.separation(archive))
+    findings = [*checks.separation(archive), *checks.fit(archive)]
     if "sample_stats" in archive.groups:
         findings += [finding for check in checks.OF_A_POSTERIOR for finding in check(archive)]
     elif "parameter_sampler" in archive.attrs:

@@ -226,6 +226,7 @@ def _write(job: Job, folder: Path, recording: Recording, signal: Conditioned, ru
 
     settings, warnings, channel = api.describe(signal, run.separator)
     warnings = [*recording.warnings, *_check_channels(job, recording, signal), *warnings]
+    warnings += api.check(signal, run.estimates, settings, recording.rate)
     stored, gains = StoredEstimate(run.estimates, signal), {}
     if sound := choose_format(job.output_format, job.bits, recording):
         gains = write_sounds(folder, stored, recording, sound, warnings)

@@ -22,6 +22,7 @@ from ppl_bss.separation.migrations import migrated
 from ppl_bss.separation.preprocess.conditioning import Conditioned, condition
 from ppl_bss.separation.preprocess.limits import MIN_SAMPLES, check_limits
 from ppl_bss.separation.preprocess.rates import RateConverter
+from ppl_bss.separation.quality import assess
 from ppl_bss.separation.selection import known_methods, select
 from ppl_bss.separation.streaming import Position, Stream, checked_block, one_thread
 from ppl_bss.separation.types import (
@@ -190,6 +191,14 @@ def describe(
     return settings, [*signal.warnings, *separator.warnings], channel
 
 
+def check(signal: Conditioned, rows: Signal, settings: dict[str, Any], rate: float | None) -> list[str]:
+    """Warnings from the checks of the packed estimates `rows`. Their figures go into `settings`."""
+    figures, warnings = assess(signal, rows, settings, rate)
+    if figures:
+        settings["quality"] = figures
+    return warnings
+
+
 def mixing_of(signal: Conditioned, settings: dict[str, Any], channel: np.ndarray | None) -> np.ndarray | None:
     """The mixing matrix (input columns, sources), if the run has one, from what `describe` returned."""
     if channel is None or not settings.get("still_mixing"):
@@ -251,7 +260,7 @@ def separate(
         progress("separating", fed, len(signal))
     whole = Estimate.join(pieces)
     settings, warnings, channel = describe(signal, separator)
-    warnings = [*read_warnings, *warnings]
+    warnings = [*read_warnings, *warnings, *check(signal, whole.packed(), settings, rate)]
     restored = Estimate.unpack(signal.restore(whole.packed(), level=False)).scaled(signal.scale)
     known: dict[str, Any] = {"settings": settings, "warnings": warnings, "channel": channel, "rate": rate}
     known |= {"recording": signal.screen.signal[:].copy(), "mixing": mixing_of(signal, settings, channel)}

@@ -23,6 +23,8 @@ FAR_WORSE_DB = 0.2
 _TRIAL_RATE = 16000
 """Trials hear the band of speech, in frames of 32 ms, whatever the recording's rate."""
 _MOST_MICROPHONES = 4
+_SAFE_LEAD_DB = 0.2
+"""The trials stop once a model would lead by this much even if the remaining stretches were ties."""
 
 
 class Choice(NamedTuple):
@@ -89,7 +91,7 @@ def best_model(request: Request) -> tuple[str, str]:
     table = ", ".join(f"{offer.model} {round(figures[offer.model] - top, 2) + 0:.2f}" for offer in ranked)
     reason = f"held-out fit on {count} stretch{'es' * (count > 1)}, in dB a sample against the best: {table}"
     if round(figures[best.model] - top, 2):
-        reason += f"; that is too close to pass over {best.model}, the simpler model"
+        reason += f"; that is too close to pass over {best.model}, which is likelier on such data"
     return best.model, reason
 
 
@@ -118,8 +120,9 @@ def _offers(request: Request) -> list[Suitability]:
 
 
 def _figures(request: Request, offers: list[Suitability]) -> tuple[dict[str, float], int]:
-    """Each offer's mean `held_out_db`, and the number of stretches."""
-    options, pieces = request.options, request.stretches
+    """Each offer's mean `held_out_db`, and the number of stretches that were tried."""
+    # An opening is the least typical part of a recording, so it is tried last.
+    options, pieces = request.options, request.stretches[1:] + request.stretches[:1]
     factor = max(request.rate_factor, int((options.rate or 0) // _TRIAL_RATE))
     sensors = _MOST_MICROPHONES if request.is_sound else MOST_FILTERED_SENSORS
     rate, figures = options.rate and options.rate / factor, []
@@ -127,9 +130,14 @@ def _figures(request: Request, offers: list[Suitability]) -> tuple[dict[str, flo
         request.progress("choosing a model", done, len(pieces))
         stretch = Stretch.of(decimate(piece[:, :sensors], factor), rate, options.num_sources)
         figures.append([held_out_db(stretch, offer.trial(stretch)) for offer in offers])
+        *_, second, first = sorted(
+            np.sum(figures, 0) + [len(figures) * offer.head_start_db for offer in offers]
+        )
+        if first - second > _SAFE_LEAD_DB * len(pieces):
+            break
     request.progress("choosing a model", len(pieces), len(pieces))
     means = np.mean(figures, 0)
-    return {offer.model: float(mean) for offer, mean in zip(offers, means, strict=True)}, len(pieces)
+    return {offer.model: float(mean) for offer, mean in zip(offers, means, strict=True)}, len(figures)
 
 
 def _name(choice: object) -> str:

@@ -10,11 +10,14 @@ from ppl_bss.dsp.wpe import Regressors, fit
 from ppl_bss.models.room import RoomModel
 from ppl_bss.separation.method import NEEDS_PRIORS, Request, Suitability
 from ppl_bss.separation.methods.room.frames import OVERLAP, hear, hop_length
-from ppl_bss.separation.methods.room.trial import trial
+from ppl_bss.separation.methods.room.trial import coloured_background, trial
 
 _HEAD_START_DB = -0.08
 """Sound goes to the room unless short filters prove themselves, by fitting as well to within this much.
 That is the trial's chance gain where there is no room, and the most damped rooms give three times as much."""
+_NOISY_SHARE, _NOISY_HEAD_START_DB = 0.075, 0.08
+"""A loud, coloured background hides what tells the channels apart, and short filters would take it into their
+sources. So a tie proves nothing there, and they must win. Talkers alone show under this share."""
 
 _SHORTEST_SECONDS = 1.0
 _HOP_SECONDS = 0.008
@@ -32,7 +35,14 @@ def offer(request: Request) -> Suitability | None:
     """The room applies to any sound that outlasts its echoes, however many talkers it holds."""
     if not request.is_sound or len(request.excerpt) < _SHORTEST_SECONDS * (request.options.rate or 0):
         return None
-    return Suitability("room", trial, _HEAD_START_DB, NEEDS_PRIORS * request.recipe.names_methods)
+    hop = hop_length(request.options.rate, 2 * _HOP_SECONDS)
+    noisy = coloured_background(request.excerpt[:, :_MOST_SENSORS], hop) > _NOISY_SHARE
+    return Suitability(
+        "room",
+        trial,
+        _NOISY_HEAD_START_DB if noisy else _HEAD_START_DB,
+        NEEDS_PRIORS * request.recipe.names_methods,
+    )
 
 
 def late_gain(excerpt: np.ndarray, rate: float | None) -> float:

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl_bss.dsp.gaps import bridge
 from ppl_bss.dsp.spectra import local_variance, power, smooth, spatial_covariance
+from ppl_bss.dsp.stft import stft
 from ppl_bss.dsp.wpe import Regressors, fit
 from ppl_bss.separation.identification import starts, variances
 from ppl_bss.separation.identification.whittle import Frames
@@ -15,7 +17,7 @@ _LAGS, _TAP_VARIANCE = np.array([2, 3, 4]), 0.03
 _SHRINKAGES = (0.0, 0.5, 1.0)
 """Taps from a few seconds do best when shrunk, and in a dry recording when left out."""
 _EM_ROUNDS = 3
-_OVER_NOISE = 1.5
+_OVER_NOISE = 1.8
 """Steady sources pass for diffuse noise, which fits well and separates nothing. Talkers stand out more."""
 _QUIET_SHARE, _NOISE_BINS = 0.3, 3
 """Diffuse noise is measured in this share of the frames, and averaged over about 100 Hz to each side."""
@@ -50,6 +52,15 @@ def _noise_whitening(frames: Frames) -> np.ndarray:
     covariance = spatial_covariance(frames.spectra.swapaxes(0, 1), quiet / quiet.mean(1, keepdims=True))
     covariance = smooth(covariance.swapaxes(0, 1), _NOISE_BINS, 0).swapaxes(0, 1)
     return np.linalg.inv(np.linalg.cholesky(covariance / frames.noise)).astype(np.complex64)
+
+
+def coloured_background(samples: np.ndarray, hop: int) -> float:
+    """The share of the power of (samples, sensors) that is steady, and more than white noise."""
+    cells = smooth(
+        power(stft(bridge(samples / np.sqrt(np.nanmean(samples**2))), hop, 2)).mean(1), _NOISE_BINS
+    )
+    floor = np.quantile(cells, _QUIET_SHARE / 2, axis=1)
+    return float(np.maximum(floor - np.median(floor), 0).sum() / cells.mean(1).sum())
 
 
 def _late_reverberation(frames: Frames, training: np.ndarray) -> np.ndarray:
