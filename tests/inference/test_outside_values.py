@@ -339,7 +339,7 @@ def test_single_steps_skip_the_model_only_while_it_is_sealed_and_unchanged(monke
         changes.get(step, int)()
         total += smc.step(y).log_evidence
         if step == 19:
-            assert len(calls) == 17
+            assert len(calls) <= 4
     assert_close(total, kalman_evidence(YS, scales))
 
 

@@ -327,3 +327,17 @@ def test_it_stands_in_for_pyros_filter(guide):
         pyros = [empirical_means(SMCFilter(Oscillator(), OscillatorGuide(), 500, 0)) for _ in range(12)]
     ours = [empirical_means(SMC(Oscillator(), guide, 500, 0, seed=seed)) for seed in range(12)]
     assert_within_error(np.array(ours) - pyros, 0)
+
+
+def test_an_untraceable_model_may_first_use_a_single_precision_matrix_late():
+    class Late(Counting):
+        def step(self, state, y):
+            self.t += 1
+            assert state["x"].isfinite().all()
+            if self.t > 4:
+                state["x"] = (state["x"][:, None] @ torch.ones(1, 1, dtype=torch.float32))[:, 0]
+            walk(state, y)
+
+    model = Late()
+    assert abs(SMC(model, num_particles=4000, seed=0).run(YS).log_evidence - LOG_EVIDENCE) < 0.2
+    assert model.t == len(YS)

@@ -27,6 +27,11 @@ class DenseKernels:
             (*(each and self._placed(each) for each in stage[:4]), self._array(stage.kept))
             for stage in step.stages
         ]
+        # BLAS multiplies small matrices fastest when neither is a transposed view.
+        self._transposed = [
+            self._array(each.constant.T[None].copy()) if each and not len(each.places) else None
+            for each, *_ in step.stages
+        ]
         self._fillers: dict[int, Array] = {}
         self._in_order = [bool((stage.kept == np.arange(len(stage.kept))).all()) for stage in step.stages]
         self._fixed_noises = [
@@ -49,10 +54,10 @@ class DenseKernels:
             rows[:, self.step.likelihood_row] += log_density
 
     def covariances(self, covariance: Array, varying: Array) -> tuple[Array, list[Any]]:
-        """The covariance after the step, and what `means` needs of each stage."""
+        """The covariance after the step, symmetric to rounding, and what `means` needs of each stage."""
         xp, gains = self._xp, list[Any]()
-        for (slopes, _, factor, present, kept), noise, in_order in zip(
-            self._stages, self._fixed_noises, self._in_order, strict=True
+        for (slopes, _, factor, present, kept), noise, in_order, transposed in zip(
+            self._stages, self._fixed_noises, self._in_order, self._transposed, strict=True
         ):
             if slopes is None:
                 whole = in_order and len(kept) == covariance.shape[-1]
@@ -70,7 +75,7 @@ class DenseKernels:
                 gains.append(gain)
                 continue
             cross = matrix @ covariance
-            own = cross @ matrix.mT
+            own = cross @ (matrix.mT if transposed is None else transposed)
             own += noise
             if len(kept):
                 cross, old = cross[:, :, kept], covariance[:, kept[:, None], kept]
@@ -79,16 +84,16 @@ class DenseKernels:
                 )
             covariance = own
             gains.append(matrix)
-        covariance = covariance + covariance.mT
-        covariance *= 0.5
         return covariance, gains
 
     def means(self, mean: Array, varying: Array, gains: list[Any]) -> tuple[Array, Array]:
         """The mean after the step, and the log density of its observations."""
         xp, log_density = self._xp, 0.0
-        for (slopes, offset, _, present, kept), gain in zip(self._stages, gains, strict=True):
+        for (slopes, offset, _, present, kept), gain, in_order in zip(
+            self._stages, gains, self._in_order, strict=True
+        ):
             if slopes is None:
-                mean = mean[:, kept]
+                mean = mean if in_order and len(kept) == mean.shape[1] else mean[:, kept]
             elif present is None:
                 own = gain @ mean + self._filled(offset, varying)
                 mean = xp.concatenate([mean[:, kept], own], -2) if len(kept) else own
@@ -101,7 +106,9 @@ class DenseKernels:
 
     def _updated(self, covariance: Array, matrix: Array, noise: Array, seen: Array) -> tuple[Array, Any]:
         xp = self._xp
-        if xp is torch or not seen.all():  # a missing number becomes an independent one with density one
+        if (
+            xp is torch or np.count_nonzero(seen) < seen.size
+        ):  # a missing number becomes an independent one with density one
             filler = self._fillers.get(size := seen.shape[-2])
             if filler is None:
                 filler = self._fillers[size] = self._eye(size) / (2 * math.pi)
@@ -109,22 +116,22 @@ class DenseKernels:
         cross = matrix @ covariance
         whitening = self._inverse_factor(cross @ matrix.mT + noise)
         spread = whitening @ cross
-        log_scale = (xp.log(whitening.diagonal(0, -2, -1)) - 0.5 * math.log(2 * math.pi)).sum(-1)
+        log_scale = xp.log(whitening.diagonal(0, -2, -1) / math.sqrt(2 * math.pi)).sum(-1)
         # NumPy would take the same array twice for a symmetric product, which it fills in slowly.
-        return covariance + (-spread).mT @ spread, (matrix, seen, whitening, spread, log_scale)
+        updated = (-spread).mT @ spread
+        updated += covariance
+        return updated, (matrix, seen, whitening, spread, log_scale)
 
     def _inverse_factor(self, matrices: Array) -> Array:
-        """NaN for a matrix that is not positive definite."""
+        """NaN for a matrix that is not positive definite. It may overwrite them."""
         if self._xp is torch:
             factor, failed = torch.linalg.cholesky_ex(matrices)
             inverse = torch.linalg.solve_triangular(factor, self._eye(factor.shape[-1]), upper=False)
             return torch.where(failed[:, None, None] == 0, inverse, torch.nan)
-        inverses = np.full_like(matrices, np.nan)
-        for matrix, inverse in zip(matrices, inverses, strict=True):
-            factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
-            if not failed:
-                inverse[:] = lapack.dtrtri(factor, overwrite_c=True)[0].T
-        return inverses
+        for index in range(len(matrices)):
+            factor, failed = lapack.dpotrf(matrices[index].T, 0, 1, 1)  # upper, cleaned, in place
+            matrices[index] = np.nan if failed else lapack.dtrtri(factor, 0, 0, 1)[0].T
+        return matrices
 
     def _noise(self, factor: Array) -> Array:
         diagonal = factor.shape[-1] == 1

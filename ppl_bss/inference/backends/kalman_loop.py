@@ -1,8 +1,7 @@
 """The loop for a dense plan that draws nothing: a plain Kalman filter, run once for all particles.
 
 While the matrices stay the same the covariance converges. Once a step changes it by no more than rounding, it
-is held, and only the means are updated. A held covariance passes the same test again, so the result does not
-depend on how the series is cut.
+is held, and only the means are updated. How the series is cut changes the result only by rounding.
 """
 
 import numpy as np
@@ -19,6 +18,8 @@ from ppl_bss.inference.planning.program import Program
 
 # The change in a correlation that a step's rounding can cause.
 _SETTLED = 16 * np.finfo(float).eps
+# Rounding leaves a covariance slightly asymmetric, and no update damps that part.
+_SYMMETRISED_EVERY = 8
 
 
 def applies(plan: Plan, particles: Particles, inputs: Inputs) -> bool:
@@ -55,31 +56,42 @@ def advance(
         each.numpy() for each in (record.log_evidence, record.mean, record.variance)
     )
     snapshots = np.empty((len(inputs.pick_offsets), filters, 1, len(readout.snapshot_rows)))
-    rows, slot, held = np.zeros((filters, num_rows)), 0, False
     mean, covariance = kernels.unpack(values)
+    log_densities, kept, held = np.empty((steps, filters)), list[np.ndarray](), False
+    wanted = np.append(inputs.snapshot_at[:-1], True).tolist()
     stored, first, second = plan.dense.covariances_after
-    diagonal, own = stored[first == second], first[first == second]
     flat = first * len(plan.dense.means_after) + second
+    all_means, all_variances = np.empty((2, steps, filters, len(plan.dense.means_after)))
     with np.errstate(all="ignore"):
         for step in range(steps):
             if not (held and as_before[step]):
                 following, gains = kernels.covariances(covariance, varying[step])
+                if step % _SYMMETRISED_EVERY == 0:
+                    following = (following + following.mT) / 2
                 held = plan.steady and _is_settled(covariance, following)
-                covariance, packed = covariance if held else following, False
-                rows[:, diagonal] = covariance.diagonal(0, 1, 2)[:, own]
-            mean, log_density = kernels.means(mean, varying[step], gains)
-            rows[:, plain], rows[:, plan.dense.means_after] = numbers[step, :, : len(plain)], mean[..., 0]
-            if plan.dense.likelihood_row is not None:
-                rows[:, plan.dense.likelihood_row] += log_density
-            log_evidence[step] = weights[step] + log_density
-            means[step], variances[step] = (
-                rows.take(readout.mean_rows, 1),
-                rows.take(readout.variance_rows, 1),
-            )
-            if not packed and (inputs.snapshot_at[step] or step == steps - 1):
-                rows[:, stored], packed = covariance.reshape(filters, -1).take(flat, 1), True
-            if inputs.snapshot_at[step]:
-                snapshots[slot, :, 0], slot = rows.take(readout.snapshot_rows, 1), slot + 1
+                covariance, packed = covariance if held else following, None
+            mean, log_densities[step] = kernels.means(mean, varying[step], gains)
+            all_means[step], all_variances[step] = mean[..., 0], covariance.diagonal(0, 1, 2)
+            if wanted[step]:
+                packed = covariance.reshape(filters, -1).take(flat, 1) if packed is None else packed
+                kept.append(packed)
+
+    # Each step's rows, less the covariances off the diagonal. The last column is the row of zero.
+    num_values = len(plan.after.owners)
+    brief = np.zeros((steps, filters, num_values + all_variances.shape[-1] + 1))
+    brief[..., plain], brief[..., plan.dense.means_after] = numbers[..., : len(plain)], all_means
+    brief[..., num_values:-1] = all_variances
+    if plan.dense.likelihood_row is not None:
+        brief[..., plan.dense.likelihood_row] += log_densities
+    columns = np.full(num_rows, -1)
+    columns[stored[first == second]] = num_values + first[first == second]
+    log_evidence[:] = weights + log_densities
+    means[:], variances[:] = brief[..., readout.mean_rows], brief[..., columns[readout.variance_rows]]
+    rows = np.zeros((filters, num_rows))
+    for slot, step in enumerate(np.flatnonzero(wanted)):
+        rows[:, :num_values], rows[:, num_values:-1] = brief[step, :, :num_values], kept[slot]
+        if inputs.snapshot_at[step]:
+            rows.take(readout.snapshot_rows, 1, snapshots[slot, :, 0], "clip")
 
     count, picks = settings.num_particles, settings.picks
     record.ess.fill_(count)
@@ -108,6 +120,8 @@ def _scalar_outputs(plan: Plan, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]
 
 
 def _is_settled(covariance: np.ndarray, following: np.ndarray) -> bool:
+    if abs(following.item(0) - covariance.item(0)) > _SETTLED * covariance.item(0):
+        return False
     variances = covariance.diagonal(0, 1, 2)
     if (np.abs(following.diagonal(0, 1, 2) - variances) > _SETTLED * variances).any():
         return False

@@ -111,7 +111,10 @@ class Arguments:
         return (leaves, {}) if self.structure is None else pytree.tree_unflatten(leaves, self.structure)
 
     def numbers(self, batch: int, device: torch.device, dtype: torch.dtype, outside: Any = ()) -> Tensor:
-        """All tensors and then the `outside` numbers, (steps, batch, numbers): a trace's `data` leaves."""
+        """All tensors and then the `outside` numbers, (steps, batch, numbers): a trace's `data` leaves.
+
+        `outside` is (numbers,), or (steps, 1, numbers).
+        """
         columns = []
         for tensor in self.tensors:
             tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
@@ -121,12 +124,13 @@ class Arguments:
                 if device.type == "cpu" and tensor.is_cpu
                 else tensor.to(dtype).to(device)
             )
-        if len(outside) and columns and columns[0].is_cpu and dtype == torch.float64:  # NumPy is quicker
-            joined = np.empty((self.steps, batch, self.size + len(outside)))
-            np.concatenate([each.numpy() for each in columns], -1, out=joined[..., : -len(outside)])
-            joined[..., -len(outside) :] = outside
+        width = np.shape(outside)[-1]
+        if width and columns and columns[0].is_cpu and dtype == torch.float64:  # NumPy is quicker
+            joined = np.empty((self.steps, batch, self.size + width))
+            np.concatenate([each.numpy() for each in columns], -1, out=joined[..., :-width])
+            joined[..., -width:] = outside
             return torch.from_numpy(joined)
-        if len(outside):
+        if width:
             columns.append(
                 torch.tensor(outside, dtype=dtype, device="cpu").to(device).expand(self.steps, batch, -1)
             )

@@ -127,6 +127,27 @@ class Estimates:
         whole.observations = torch.cat(observed) if observed else None
         return whole
 
+    def _on_cpu(self) -> Self:
+        """The same estimates, moved from their device."""
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return value.cpu()
+            if isinstance(value, dict):
+                return defaultdict(list, {key: moved(each) for key, each in value.items()})
+            if isinstance(value, Moments | Snapshots | Statistics):
+                return type(value)(*map(moved, value))
+            return list(map(moved, value)) if isinstance(value, list) else value
+
+        tables = _Tables(*map(moved, self.settle()[:-1]), self._labels)
+        return replace(
+            self,
+            settings=replace(self.settings, device=torch.device("cpu")),
+            observations=moved(self.observations),
+            _initial_log_evidence=moved(self._initial_log_evidence),
+            _tables=tables,
+        )
+
     @property
     def sites(self) -> list[str]:
         names = [*(name for kind, name in self._moments if kind == "site"), *self._snapshots]

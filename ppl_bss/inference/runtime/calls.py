@@ -34,17 +34,23 @@ from ppl_bss.inference.tracing.snapshot import Snapshot, Variable, global_genera
 from ppl_bss.inference.tracing.tape import Mask, Phase, Tape
 from ppl_bss.inference.tracing.trace import Untraceable
 
-# So many calls in a row must agree before any step goes without one: at first, and for a trusted trace.
+# So many calls in a row must agree before any step goes without one: at first, and if the model is sealed
+# or its trace is trusted.
 CALLS_TO_TRUST, _CALLS_TO_CONFIRM = 16, 2
 # Every call at the start of a run is watched for what it changes; later, one in so many.
-_CALLS_WATCHED, _WATCH_EVERY = 3, 32
+_CALLS_WATCHED, _WATCH_EVERY = 3, 256
 # A number that has changed this often becomes an input; and after this many changes, its whole tensor.
 _CHANGES_TO_LIFT, _CHANGES_TO_WIDEN = 2, 4
 # A model that needs a new plan in so many steps in a row runs on the real particles: soon if that loses
 # nothing, and later, with a warning and only with enough particles, if it loses the Kalman filters.
 _NEW_PLANS_SAMPLED, _NEW_PLANS_INTEGRATED, _ENOUGH_PARTICLES = 4, 32, 100
-_USES_TO_COMPILE = 8
+_USES_TO_COMPILE = 4
 _NOTHING = np.zeros(0)
+
+
+def is_spot_check(calls: int) -> bool:
+    """Whether to look at what the next call changes, in a model that is called at each step anyway."""
+    return calls < _CALLS_WATCHED or calls in (16, 64) or not calls % _WATCH_EVERY
 
 
 @dataclass(eq=False)
@@ -59,6 +65,7 @@ class PlannedCall:
         repeats: whether the following steps need no call.
         uses: how many calls of this run have had the plan.
         skipped: how many steps have followed it without a call.
+        later: the calls of the following steps, if they are run with this one.
         supplied: the numbers of an eager call, (columns, filters, particles).
     """
 
@@ -72,6 +79,7 @@ class PlannedCall:
     repeats: bool = False
     uses: int = 0
     skipped: int = 0
+    later: list["PlannedCall"] = field(default_factory=list)
     supplied: Tensor | None = None
     earlier_labels: dict[str, str] = field(default_factory=dict)
 
@@ -87,6 +95,11 @@ class PlannedCall:
 
     def labels_over(self, steps: range) -> dict[str, list[str]]:
         """`labels` for the steps that come so many after the call."""
+        if self.later:
+            return {
+                name: [call.labels[name] for call in (self, *self.later)[steps.start : steps.stop]]
+                for name in self.labels
+            }
         return {
             name: [label] if steps.stop == 1 else following_labels(self.earlier_labels[name], label, steps)
             for name, label in self.labels.items()
@@ -117,6 +130,10 @@ class Caller:
         self._changes: str | None = None
         self._stepwise: str | None = None
         self._restless: str | None = None
+
+    @property
+    def calls(self) -> int:
+        return self._count
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Caller, (self.planner,)
@@ -151,11 +168,16 @@ class Caller:
         if repeated := self._again(particles, arguments):
             return repeated
         self._check_new_plans()
-        settled = (self._stepwise or self._restless) and self._count % _WATCH_EVERY
+        settled = (self._stepwise or self._restless) and not is_spot_check(self._count)
         earlier = self._snapshot
         hopeful = more or (earlier is not None and earlier.sealed and self._differing < _CALLS_WATCHED)
         watched = phase == "init" or self._count < _CALLS_WATCHED or (hopeful and not settled)
         snapshot = self._ready(watched)
+        contents = (
+            Contents(list(snapshot.tensors.values()))
+            if watched and snapshot.sealed and phase == "step"
+            else None
+        )
         generators = global_generators() if watched and phase == "step" else None
         tape, family, uses = self._record(phase, particles, arguments, snapshot, watched)
         changed = snapshot.changed() if watched else None
@@ -183,9 +205,12 @@ class Caller:
             if watched:
                 self._judge(call, changed, counters, uses, generators != global_generators())
             # Only if the user has left a counter alone do two calls show how it numbers the sites.
-            self._compare(call, traced, watched and (snapshot is earlier or not labels), next_in_series)
-            if call.repeats and snapshot.sealed and (signature := arguments.signature()):
-                self._unchanged = signature, Contents(list(snapshot.tensors.values()))
+            sealed = contents is not None and contents.unchanged()
+            self._compare(
+                call, traced, watched and (snapshot is earlier or not labels), sealed, next_in_series
+            )
+            if call.repeats and sealed and contents and (signature := arguments.signature()):
+                self._unchanged = signature, contents
         for counter in counters:
             counter.remember(counter.read())
         return call
@@ -292,7 +317,7 @@ class Caller:
 
     def _check_kept(self, tape: Tape, traced: Traced) -> None:
         """Refuses sampled values that are kept on the model, and with a batch any argument."""
-        if self._count >= _CALLS_WATCHED and self._count % _WATCH_EVERY:
+        if not is_spot_check(self._count):
             return
         batch, tensors = self.planner.settings.batch, self.planner.snapshot().tensors
         for path, place in tape.holders(tensors):
@@ -329,10 +354,12 @@ class Caller:
         texts = (*self._snapshot.texts(), *self.planner.named_sites) if labels else ()
         return not any(is_numbered_like(text, labels) for text in texts)
 
-    def _compare(self, call: PlannedCall, traced: Traced, watched: bool, next_in_series: bool) -> None:
+    def _compare(
+        self, call: PlannedCall, traced: Traced, watched: bool, sealed: bool, next_in_series: bool
+    ) -> None:
         """Holds the call against the last one."""
         assert call.tape
-        agrees, sealed = False, bool(self._snapshot and self._snapshot.sealed)
+        agrees = False
         if self._last:
             last, earlier = self._last
             assert last.tape
@@ -357,10 +384,13 @@ class Caller:
             self._uses, self._seen = {call.plan: call.uses}, dict([*self._seen.items()][-1:])
         call.changes = self._changes or self._restless
         call.stepwise = self._stepwise or traced.trace.stepwise or self._restless
-        traced.trusted |= self._agreeing >= CALLS_TO_TRUST and not call.stepwise
+        enough = _CALLS_TO_CONFIRM if sealed else CALLS_TO_TRUST
+        traced.trusted |= self._agreeing >= enough and not call.stepwise
+        confirmed = self._agreeing >= _CALLS_TO_CONFIRM and traced.trusted
         # A sealed model that has changed nothing can only do the same again.
-        confirmed = self._agreeing >= _CALLS_TO_CONFIRM or (sealed and not self._changes)
-        call.repeats = watched and traced.trusted and confirmed and not call.stepwise
+        call.repeats = (
+            watched and not call.stepwise and (confirmed or (traced.trusted and sealed and not self._changes))
+        )
         self._last, self._count = (call, traced), self._count + 1
 
     def _check_new_plans(self) -> None:

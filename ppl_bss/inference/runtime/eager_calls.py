@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable, Mapping
 from copy import copy
+from itertools import islice
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ppl_bss.inference.core.arguments import Arguments
 from ppl_bss.inference.core.layout import Key, Particles
 from ppl_bss.inference.core.seeding import Streams
-from ppl_bss.inference.runtime.calls import PlannedCall
+from ppl_bss.inference.runtime.calls import PlannedCall, is_spot_check
 from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.state import model_state
 from ppl_bss.inference.tracing.counters import without_step_numbers
@@ -20,8 +22,8 @@ from ppl_bss.inference.tracing.snapshot import Snapshot, Variable
 from ppl_bss.inference.tracing.tape import Phase
 
 _PARENT = "the parent particle"
-# Every call at the start is watched for what it keeps on the model; later, one in so many.
-_CALLS_WATCHED, _WATCH_EVERY = 3, 32
+# Of a state that grows, only so many entries at each end are watched for writes.
+_ENTRIES_WATCHED = 32
 
 
 class EagerCaller:
@@ -40,9 +42,11 @@ class EagerCaller:
         self._own_numbers = torch.arange(settings.num_particles, device=settings.device, dtype=settings.dtype)
         self._count, self._numbered, self._labels = 0, False, list[str]()
         self._counters: list[Variable] = []
+        self._snapshot: Snapshot | None = None
+        self._promoting = settings.chains > 1 or settings.device.type != "cpu"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_counters": [], "_count": 0}
+        return vars(self) | {"_snapshot": None, "_counters": [], "_count": 0}
 
     def state(self) -> dict[Hashable, Tensor]:
         """Chain after chain."""
@@ -50,6 +54,7 @@ class EagerCaller:
 
     def fork(self) -> "EagerCaller":
         other = copy(self)
+        other._snapshot, other._count = None, 0
         other.states = [{key: value.clone() for key, value in state.items()} for state in self.states]
         return other
 
@@ -73,7 +78,7 @@ class EagerCaller:
 
     def call(self, phase: Phase, particles: Particles, arguments: Arguments, streams: Streams) -> PlannedCall:
         planner, chains = self.planner, len(self.states)
-        watched = self._count < _CALLS_WATCHED or not self._count % _WATCH_EVERY
+        watched = is_spot_check(self._count)
         snapshot = planner.snapshot() if watched or chains > 1 else None
         if snapshot and snapshot.iterator and chains > 1:
             raise ModelError(f"Several chains cannot share {snapshot.iterator}, which is an iterator.")
@@ -82,7 +87,15 @@ class EagerCaller:
             if runs and snapshot:
                 runs[-1].mode.undo()
                 snapshot.restore()
-            run, given = self._run(phase, chain, arguments, streams)
+            seed = int(streams.generator(chain, "eager").integers(2**63))
+            if snapshot or self._promoting:
+                self._snapshot, (run, given) = (
+                    snapshot,
+                    self._run(phase, chain, arguments, seed, promoting=True),
+                )
+                self._promoting |= run.mode.converted
+            else:
+                run, given = self._run_unpromoted(phase, arguments, seed)
             runs.append(run)
             if chain and self._outline(chain, run) != self._outline(0, runs[0]):
                 raise ModelError(
@@ -103,16 +116,37 @@ class EagerCaller:
             plan, labels, changes=self.reason, stepwise=self.reason, uses=self._count, supplied=supplied
         )
 
+    def _run_unpromoted(self, phase: Phase, arguments: Arguments, seed: int) -> tuple[EagerRun, list[Tensor]]:
+        """For a model that has needed no conversion so far. If it now does, the call is undone and repeated."""
+        assert self._snapshot
+        self._snapshot.refresh()
+        recent = list(islice(reversed(self.states[0].values()), _ENTRIES_WATCHED))
+        tensors = [
+            *islice(self.states[0].values(), _ENTRIES_WATCHED),
+            *recent,
+            *self._snapshot.tensors.values(),
+        ]
+        writes = _count_writes(tensors)
+        try:
+            return self._run(phase, 0, arguments, seed, promoting=False)
+        except RuntimeError:
+            if _count_writes(tensors) != writes:
+                raise
+        self._snapshot.restore()
+        self._promoting = True
+        return self._run(phase, 0, arguments, seed, promoting=True)
+
     def _run(
-        self, phase: Phase, chain: int, arguments: Arguments, streams: Streams
+        self, phase: Phase, chain: int, arguments: Arguments, seed: int, *, promoting: bool
     ) -> tuple[EagerRun, list[Tensor]]:
         planner, settings = self.planner, self.planner.settings
-        run = EagerRun(settings)
+        run = EagerRun(settings, promoting)
         given = [run.mode.own(tensor) for tensor in arguments.first_step(0, settings.device, settings.dtype)]
         state = ModelState(self.states[chain], run.width)
         run.mode.own(list(state.values()))
-        seed = int(streams.generator(chain, "eager").integers(2**63))
-        missing = planner.pyro_guide is not None and any(each[0].isnan().any() for each in arguments.tensors)
+        missing = planner.pyro_guide is not None and any(
+            np.isnan(each.numpy(force=True)).any() for each in arguments.tensors
+        )
         run.run(planner.model, planner.pyro_guide, phase, state, arguments.assemble(given), seed, missing)
         before = self.states[chain]
         written = {key: value for key, value in state.items() if before.get(key) is not value}
@@ -143,3 +177,11 @@ class EagerCaller:
                 and (tensor != tensor[0]).any()
             ):
                 raise escapes_resampling(path)
+
+
+def _count_writes(tensors: list[Tensor]) -> int:
+    return (
+        0
+        if torch.is_inference_mode_enabled()
+        else sum(each._version for each in tensors if not each.is_inference())
+    )

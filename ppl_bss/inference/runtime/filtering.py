@@ -38,6 +38,7 @@ from ppl_bss.inference.tracing.tape import Phase
 from ppl_bss.inference.tracing.trace import Untraceable
 
 FORMAT_VERSION = 1
+_MOST_CALLS_WAITING = 64
 
 
 class Filtering:
@@ -109,21 +110,53 @@ class Filtering:
     ) -> Posterior:
         posterior = self.new_posterior()
         self.observation_shape = arguments.tensors[0].shape[2:] if arguments.tensors else None
-        for call, some in self.stretches(arguments):
+        waiting: list[PlannedCall] = []
+        done = 0
+
+        def run_waiting() -> None:
+            if waiting:
+                (first, *later), outside = waiting, np.stack([call.outside for call in waiting])[:, None]
+                some = arguments.between(done - len(waiting), done)
+                waiting.clear()
+                self.run_stretch(replace(first, later=later, outside=outside), some, thinning, posterior)
+
+        # A taped call does not depend on the particles, so the steps of many calls can be run together.
+        for call, some in self.stretches(arguments, run_waiting):
+            if waiting and (
+                call.plan is not waiting[0].plan or call.labels.keys() != waiting[0].labels.keys()
+            ):
+                run_waiting()
+            together = (
+                call.stepwise and call.tape and call.plan.steady and not (progress or self.precision.extended)
+            )
+            if together and arguments.steps > 1:
+                waiting.append(call)
+                done += 1
+                if len(waiting) >= min(_MOST_CALLS_WAITING, stretch_length(call.plan, self.settings)):
+                    run_waiting()
+                continue
+            run_waiting()
             self.run_stretch(call, some, thinning, posterior)
+            done += some.steps
             if progress:
                 progress(some.steps)
+        run_waiting()
         if arguments.steps > 1:
             posterior.settle()
         return posterior
 
-    def stretches(self, arguments: Arguments) -> Iterator[tuple[PlannedCall, Arguments]]:
-        """Cuts a series into stretches with one plan each. Each must be run before the next is asked for."""
+    def stretches(
+        self, arguments: Arguments, catch_up: Callable[[], Any] = tuple
+    ) -> Iterator[tuple[PlannedCall, Arguments]]:
+        """Cuts a series into stretches with one plan each.
+
+        Each must be run before the next is asked for, or else by `catch_up`.
+        """
         done = 0
         while done < arguments.steps:
             left = arguments.steps - done
             first = arguments.between(done, done + 1) if arguments.steps > 1 else arguments
-            call = self.plan_call("step", first, more=left > 1, next_in_series=done > 0)
+            call = self.plan_call("step", first, more=left > 1, next_in_series=done > 0, catch_up=catch_up)
             self._check_backend(call)
             count = min(stretch_length(call.plan, self.settings), left) if call.repeats and left > 1 else 1
             count = min(count, self.precision.steps_until_review(self.reporter.step) or count)
@@ -162,7 +195,7 @@ class Filtering:
             snapshot_at,
             call.supplied,
             lineage_rows,
-            compiling=call.worth_compiling,
+            compiling=call.worth_compiling or bool(call.later),
         )
         try:
             after, record = stretch.run(
@@ -191,7 +224,13 @@ class Filtering:
         return posterior
 
     def plan_call(
-        self, phase: Phase, arguments: Arguments, *, more: bool = True, next_in_series: bool = False
+        self,
+        phase: Phase,
+        arguments: Arguments,
+        *,
+        more: bool = True,
+        next_in_series: bool = False,
+        catch_up: Callable[[], Any] = tuple,
     ) -> PlannedCall:
         """Calls the model on one step's arguments. The options are those of `Caller.call`."""
         eager = self.eager
@@ -201,10 +240,12 @@ class Filtering:
                     phase, self.particles, arguments, more=more, next_in_series=next_in_series
                 )
             except Untraceable as failure:
+                catch_up()
                 eager = self._become_eager(phase, str(failure))
         if eager is not None:
             call = eager.call(phase, self.particles, arguments, self.streams)
         if call.plan is not self.plan:
+            catch_up()
             self.fates |= site_fates(call.plan, self.planner.derived_guide)
             self._check_names(call)
         self.call = call
@@ -277,7 +318,7 @@ class Filtering:
 
     def _check_backend(self, call: PlannedCall) -> None:
         # A first call may only be filling a cache on the model, or starting a counter.
-        settled = self.reporter.step > 1 or call.plan.trace.eager or not call.stepwise
+        settled = self.caller.calls > 2 or call.plan.trace.eager or not call.stepwise
         if self.settings.backend != "fused" or not settled:
             return
         stepwise = call.stepwise and f"the model cannot be traced once: {call.stepwise}"

@@ -6,6 +6,7 @@ resampling and smoothing are the same code as for any other model.
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import nullcontext
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -33,6 +34,8 @@ from ppl_bss.inference.tracing.setting import (
 from ppl_bss.inference.tracing.tape import Phase
 from ppl_bss.inference.tracing.trace import Site, StateValue, Trace
 
+_PAIRS = RealPairs()
+
 
 class EagerSite(NamedTuple):
     """It supplies its log weight, and then its values. An observed one has none, and no `shape`."""
@@ -45,10 +48,12 @@ class EagerSite(NamedTuple):
 class EagerRun(Messenger):
     """One call on one filter's particles. `supplied` collects its numbers, each (some, particles)."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, promoting: bool) -> None:
+        """Without `promoting`, the model's tensors are left as they are, which is quicker."""
         super().__init__()
         self.settings, self.width = settings, settings.num_particles
         self.mode = Promotion(settings.device, settings.dtype)
+        self._promoting = promoting
         self.supplied: list[Tensor] = []
         self.labels: list[str] = []
         self.sites: list[EagerSite] = []
@@ -78,8 +83,14 @@ class EagerRun(Messenger):
             self._in_guide = False
             getattr(model, phase)(state, *args, **kwargs)
 
-        with seeded_global_generator(seed, self.settings.device), torch.enable_grad():
-            call_isolated(call, [self, RealPairs()], self.mode, self.settings.device, self.settings.dtype)
+        with seeded_global_generator(seed, self.settings.device):
+            call_isolated(
+                call,
+                [self, _PAIRS],
+                self.mode if self._promoting else nullcontext(),
+                self.settings.device,
+                self.settings.dtype,
+            )
         check_guide_sites(self._proposals, self.labels)
 
     def carry(self, state: Mapping[Hashable, Tensor]) -> None:
@@ -115,7 +126,11 @@ class EagerRun(Messenger):
 
     def _supply(self, value: Tensor) -> None:
         value = value.detach() if value.requires_grad else value
-        rows = value[None] if value.ndim == 1 else value.reshape(self.width, value.numel() // self.width).T
+        rows = (
+            value.unsqueeze(0)
+            if value.ndim == 1
+            else value.reshape(self.width, value.numel() // self.width).T
+        )
         self.supplied.append(rows.to(self.settings.device, self.settings.dtype, copy=True))
 
     def _process_message(self, message: dict[str, Any]) -> None:
@@ -169,7 +184,7 @@ class EagerRun(Messenger):
             raise ModelError(f"The model has two sites named {message['name']!r} in one call.")
         self.labels.append(message["name"])
         self.sites.append(EagerSite(type(law.base).__name__, shape, site_dtype(message)))
-        self._supply(weight)
+        self.supplied.append(weight.detach().to(self.settings.dtype).unsqueeze(0))
 
     def _log_prob(self, name: str, law: densities.Law, value: Tensor, *, missing_allowed: bool) -> Tensor:
         missing_allowed = missing_allowed and (
@@ -184,6 +199,8 @@ class EagerRun(Messenger):
         return self._where_valid(law, density)
 
     def _where_valid(self, law: densities.Law, density: Tensor) -> Tensor:
-        if density.is_cpu and all(check.numpy().all() for check in densities.parameter_checks(law)):
+        if density.is_cpu and all(
+            b"\0" not in check.numpy().tobytes() for check in densities.parameter_checks(law)
+        ):
             return density
         return torch.where(densities.valid_parameters(law, self.width).to(density.device), density, torch.nan)

@@ -87,6 +87,7 @@ class Promotion(TorchFunctionMode):
         super().__init__()
         self.device, self.dtype = device, dtype
         self.overwritten: list[tuple[Tensor, Tensor]] = []
+        self.converted = False
         self._on_cpu = device.type == "cpu"
         self._settled = {dtype, dtype.to_complex(), torch.bool, torch.int64, torch.int32}
         self._results: list[tuple[Any, Any, list[Tensor]]] = []
@@ -126,6 +127,7 @@ class Promotion(TorchFunctionMode):
         return result
 
     def _converted_call(self, function: Any, args: Any, kwargs: Any, target: Tensor | None) -> Any:
+        self.converted = True
         dtype = target.dtype if target is not None and target.is_floating_point() else self.dtype
         device, copies = self.device if target is None else target.device, []
 
