@@ -23,7 +23,7 @@ class DenseKernels:
     def __init__(self, step: DenseStep, like: Array) -> None:
         self.step, self._like = step, like
         self._xp: Any = torch if isinstance(like, Tensor) else np
-        self._stages = [
+        self._stages: list[Any] = [
             (*(each and self._placed(each) for each in stage[:4]), self._array(stage.kept))
             for stage in step.stages
         ]

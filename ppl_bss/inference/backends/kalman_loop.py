@@ -88,7 +88,7 @@ def advance(
     log_evidence[:] = weights + log_densities
     means[:], variances[:] = brief[..., readout.mean_rows], brief[..., columns[readout.variance_rows]]
     rows = np.zeros((filters, num_rows))
-    for slot, step in enumerate(np.flatnonzero(wanted)):
+    for slot, step in enumerate(np.flatnonzero(wanted).tolist()):
         rows[:, :num_values], rows[:, num_values:-1] = brief[step, :, :num_values], kept[slot]
         if inputs.snapshot_at[step]:
             rows.take(readout.snapshot_rows, 1, snapshots[slot, :, 0], "clip")

@@ -117,7 +117,7 @@ class EagerCaller:
         )
 
     def _run_unpromoted(self, phase: Phase, arguments: Arguments, seed: int) -> tuple[EagerRun, list[Tensor]]:
-        """For a model that has needed no conversion so far. If it now does, the call is undone and repeated."""
+        """For a model that has needed no conversion so far. If it now does, the call is made again."""
         assert self._snapshot
         self._snapshot.refresh()
         recent = list(islice(reversed(self.states[0].values()), _ENTRIES_WATCHED))

@@ -27,7 +27,7 @@ class NoiseRows:
     """Where the draws of each kind go among the noise rows of a plan's step and moves."""
 
     def __init__(self, plan: Plan) -> None:
-        listed = [
+        listed: list[Any] = [
             (kind, *row)
             for each in (plan.program, *plan.moves)
             for kind in NOISE_KINDS
