@@ -139,7 +139,7 @@ class Estimates:
                 return type(value)(*map(moved, value))
             return list(map(moved, value)) if isinstance(value, list) else value
 
-        tables = _Tables(*map(moved, self.settle()[:-1]), self._labels)
+        tables = _Tables._make([*map(moved, self.settle()[:-1]), self._labels])
         return replace(
             self,
             settings=replace(self.settings, device=torch.device("cpu")),

@@ -76,7 +76,7 @@ def suits_matrices(analysis: Analysis, carry: Carry, before: ParticleLayout) -> 
     rows = set(gaussian_rows(before))
     if any(row in rows and not is_linear(leaf) for leaf, row in carry.incoming.items()):
         return False
-    moving, seen = [cell.source for cell in carry.cells], []
+    moving, seen = [cell.source for cell in carry.cells], list[Node]()
     for site in analysis.trace.sites:
         if site.gaussian and site.role == "observed":
             seen += site.gaussian.loc
