@@ -129,6 +129,7 @@ def separate(
     lag: Annotated[int | None, Option(help=f"Smoothing lag, in samples. {_FROM_RECIPE}")] = None,
     chains: Annotated[int | None, Option(help=f"Independent runs, for diagnostics. {_FROM_RECIPE}")] = None,
     backend: Annotated[Literal["auto", "fused", "torch"], Option(help="The engine's back end.")] = "auto",
+    device: Annotated[str | None, Option(help="A PyTorch device for the filters, such as cuda.")] = None,
     output_format: Annotated[
         Literal["auto", "wav", "flac", "csv"],
         Option("--format", help="auto is WAV for audio and CSV for tables."),
@@ -169,6 +170,7 @@ def separate(
         lag=lag,
         chains=chains,
         backend=backend,
+        device=device,
         keep_extremes=keep_extremes,
     )
     read = ReadOptions(

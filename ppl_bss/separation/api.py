@@ -61,6 +61,7 @@ def _check(options: Options, samples: int, sensors: int, *, in_memory: bool) -> 
         value = getattr(options, name)
         if value is not None and not (isinstance(value, Real) and least <= float(value) < math.inf):
             raise InputError(f"{name} must be {'positive' if least else 'zero or more'}, not {value!r}")
+    options.placement()
     if options.reference >= sensors:
         raise InputError(f"the reference sensor must be one of the {sensors} channels")
     sizes = {name: getattr(options, name) for name in _SIZES}
@@ -225,6 +226,7 @@ def separate(
     chains: int | None = None,
     backend: str = "auto",
     keep_extremes: bool = False,
+    device: str | None = None,
 ) -> Separation:
     """Recovers the sources of a recording, blind.
 
@@ -244,6 +246,7 @@ def separate(
         particles, lag, chains: Override the recipe.
         backend: The engine's: "auto", "fused" or "torch".
         keep_extremes: Trust spikes and short bursts, which are otherwise treated as missing.
+        device: Where the filters run, such as "cuda". All else stays on the CPU.
 
     Returns:
         The engine's posterior of the sources. Read its `warnings`: they say when it probably failed.

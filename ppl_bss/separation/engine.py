@@ -11,6 +11,7 @@ from ppl_bss.inference import SMC
 from ppl_bss.models import FIRChannel, SourceChannelModel
 from ppl_bss.models.processes import Process
 from ppl_bss.models.speech import ImagingChannel
+from ppl_bss.separation.placement import PlacedFilter
 from ppl_bss.separation.streaming import Settings
 from ppl_bss.separation.types import Estimate
 
@@ -46,7 +47,7 @@ def start(model: Any, settings: Settings, **arguments: Any) -> SMC:
         "moments": (*_SITES, "y") if recipe.predictions else _SITES,
         "predictions": recipe.predictions,
     }
-    smc = SMC(model, **(usual | recipe.smc_arguments() | arguments))
+    smc = PlacedFilter(model, **(usual | recipe.smc_arguments() | arguments))
     smc.init()
     return smc
 

@@ -100,7 +100,11 @@ class Request:
 
     def common_settings(self) -> dict[str, Any]:
         """The fields of `Settings` that the user gave."""
-        return {name: getattr(self.options, name) for name in ("seed", "reference", "backend")}
+        return {
+            "seed": self.options.seed,
+            "reference": self.options.reference,
+            "backend": self.options.placement(),
+        }
 
 
 class Suitability(NamedTuple):

@@ -18,6 +18,8 @@ Progress = Callable[[str, int, int], None]
 EXPECTING = "expecting "
 """Opens the name of the stage that states the expected time and memory, just before the work starts."""
 
+ON_DEVICE = " on "
+
 
 def no_progress(stage: str, done: int, total: int) -> None:
     """The `Progress` of a caller who wants none."""
@@ -42,6 +44,24 @@ class Options:
     chains: int | None = None
     backend: str = "auto"
     keep_extremes: bool = False
+    device: str | None = None
+
+    def placement(self) -> str:
+        """The back end, with any device but the CPU. Raises `InputError` if the filters cannot run there."""
+        if self.device is None or str(self.device) == "cpu":
+            return self.backend
+        if self.backend == "fused":
+            raise InputError(f"the fused back end runs on the CPU, not on {str(self.device)!r}")
+        import torch
+
+        try:
+            torch.ones(1, dtype=torch.float64, device=self.device).item()
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(
+                f"PyTorch cannot compute in float64 on the device {str(self.device)!r}: {cause}"
+            ) from None
+        return f"torch{ON_DEVICE}{self.device}"
 
     def estimated(self) -> list[str]:
         """The settings of the model that are left to the data."""

@@ -50,14 +50,6 @@ class Forecast(NamedTuple):
     pit: Tensor | None
 
 
-class _Tables(NamedTuple):
-    moments: dict[tuple[str, str], list[Moments]]
-    snapshots: dict[str, list[Snapshots]]
-    statistics: list[Statistics]
-    acceptance: list[Tensor]
-    labels: dict[str, tuple[str, list[int]]]
-
-
 @dataclass(eq=False, repr=False)
 class Estimates:
     """All of a `Posterior` but its conversion to ArviZ, which reads this."""
@@ -66,43 +58,23 @@ class Estimates:
     seed: int
     observations: Tensor | None = None
     origin: Origin = field(default_factory=Origin)
+    _moments: dict[tuple[str, str], list[Moments]] = field(default_factory=lambda: defaultdict(list))
+    _snapshots: dict[str, list[Snapshots]] = field(default_factory=lambda: defaultdict(list))
+    _statistics: list[Statistics] = field(default_factory=list)
+    _acceptance: list[Tensor] = field(default_factory=list)
+    _labels: dict[str, tuple[str, list[int]]] = field(default_factory=dict)
     _initial_log_evidence: Tensor | float = 0.0
-    _tables: _Tables | None = None
     # Each is given this object when it is first read, which a single step's may never be.
-    _deferred: list[Callable[[Any], None]] = field(default_factory=list)
+    _deferred: tuple[Callable[[Any], None], ...] = field(default=(), init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        self.settle()
+        self._settle()
         return vars(self)
 
-    def settle(self) -> _Tables:
-        if self._tables is None:
-            self._tables = _Tables(defaultdict(list), defaultdict(list), [], [], {})
-        if self._deferred:
-            waiting, self._deferred = self._deferred, []
-            for filing in waiting:
-                filing(self)
-        return self._tables
-
-    @property
-    def _moments(self) -> dict[tuple[str, str], list[Moments]]:
-        return self.settle().moments
-
-    @property
-    def _snapshots(self) -> dict[str, list[Snapshots]]:
-        return self.settle().snapshots
-
-    @property
-    def _statistics(self) -> list[Statistics]:
-        return self.settle().statistics
-
-    @property
-    def _acceptance(self) -> list[Tensor]:
-        return self.settle().acceptance
-
-    @property
-    def _labels(self) -> dict[str, tuple[str, list[int]]]:
-        return self.settle().labels
+    def _settle(self) -> None:
+        waiting, self._deferred = self._deferred, ()
+        for filing in waiting:
+            filing(self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(sites={self.sites}, steps={self.ess.shape[1]})"
@@ -139,14 +111,16 @@ class Estimates:
                 return type(value)(*map(moved, value))
             return list(map(moved, value)) if isinstance(value, list) else value
 
-        tables = _Tables._make([*map(moved, self.settle()[:-1]), self._labels])
-        return replace(
-            self,
-            settings=replace(self.settings, device=torch.device("cpu")),
-            observations=moved(self.observations),
-            _initial_log_evidence=moved(self._initial_log_evidence),
-            _tables=tables,
+        names = (
+            "observations",
+            "_initial_log_evidence",
+            "_moments",
+            "_snapshots",
+            "_statistics",
+            "_acceptance",
         )
+        settings = replace(self.settings, device=torch.device("cpu"))
+        return replace(self, settings=settings, **{name: moved(getattr(self, name)) for name in names})
 
     @property
     def sites(self) -> list[str]:
@@ -328,6 +302,19 @@ class Estimates:
         """From (steps, filters, ...) to (chains, steps, ...), with any batch after the steps."""
         values = values.unflatten(1, (self.settings.members, self.settings.chains)).movedim(2, 0)
         return values if self.settings.batch else values[:, :, 0]
+
+
+def _filed_when_read(name: str) -> property:
+    def read(estimates: Estimates) -> Any:
+        if estimates._deferred:
+            estimates._settle()
+        return vars(estimates)[name]
+
+    return property(read, lambda estimates, value: vars(estimates).__setitem__(name, value))
+
+
+for _table in ("_moments", "_snapshots", "_statistics", "_acceptance", "_labels"):
+    setattr(Estimates, _table, _filed_when_read(_table))
 
 
 def in_double(values: Tensor) -> Tensor:

@@ -142,7 +142,7 @@ class Filtering:
                 progress(some.steps)
         run_waiting()
         if arguments.steps > 1:
-            posterior.settle()
+            posterior._settle()
         return posterior
 
     def stretches(

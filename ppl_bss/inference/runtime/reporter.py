@@ -176,9 +176,8 @@ class Filing:
         """`steps` are counted from the call, and `reporter` stands before the first of them."""
         last: Any = posterior._deferred[-1] if posterior._deferred else None
         if last is None or len(steps) > 1 or not last.takes(call, thinning):
-            if last is not None:
-                posterior.settle()
-            posterior._deferred.append(last := cls(reporter, call, readout, thinning, len(steps) == 1))
+            posterior._settle()
+            posterior._deferred = (last := cls(reporter, call, readout, thinning, len(steps) == 1),)
         last.parts.append((partial(call.labels_over, steps), record))
 
     def takes(self, call: PlannedCall, thinning: Thinning) -> bool:

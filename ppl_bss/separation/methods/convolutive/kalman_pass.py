@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl_bss.inference import SMC
 from ppl_bss.models import FIRChannel, SourceChannelModel, TVARSource, WhiteNoise
 from ppl_bss.models.processes import Given
+from ppl_bss.separation.placement import PlacedFilter
 
 MARGIN = 96
 """Samples on each side of a segment that let the pass settle."""
@@ -48,7 +48,7 @@ class KalmanPass:
             noise=WhiteNoise(Given("noise_var", (sensors,))),
         )
         effort: dict[str, Any] = {"num_particles": 1, "moments": "s", "draws": 0, "batch": _PIECES}
-        self._smc = SMC(held, lag={"s": lag}, integrate="s", seed=0, backend=backend, **effort)
+        self._smc = PlacedFilter(held, lag={"s": lag}, integrate="s", seed=0, backend=backend, **effort)
 
     def __call__(self, y: np.ndarray, covariates: dict[str, np.ndarray]) -> Smoothed:
         """`y` is (samples, sensors), and each covariate has a first axis of samples."""

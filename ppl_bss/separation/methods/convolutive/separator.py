@@ -26,6 +26,7 @@ from ppl_bss.separation.identification.tracking import KNOT_FRAMES, STRETCH_KNOT
 from ppl_bss.separation.identification.whittle import Frames
 from ppl_bss.separation.methods.convolutive.kalman_pass import MARGIN, KalmanPass
 from ppl_bss.separation.methods.convolutive.prior_means import prior_means
+from ppl_bss.separation.placement import without_device
 from ppl_bss.separation.recovery import Losses, restartable
 from ppl_bss.separation.streaming import Grid, SegmentSeparator
 from ppl_bss.separation.types import Estimate
@@ -233,7 +234,7 @@ class ConvolutiveSeparator(SegmentSeparator):
         assert refinement is not None
         arguments: dict[str, Any] = refinement.model_dump() | {
             "seed": settings.seed + low,
-            "backend": settings.backend,
+            "backend": without_device(settings.backend),
             "draws": 0,
         }
         series = (covariates[name] for name in self._model.covariates)

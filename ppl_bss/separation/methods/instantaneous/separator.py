@@ -10,13 +10,14 @@ import numpy as np
 from ppl_bss import models
 from ppl_bss._errors import FAILED
 from ppl_bss.dsp.backlog import Backlog
-from ppl_bss.inference import SMC, Posterior
+from ppl_bss.inference import Posterior
 from ppl_bss.separation.methods.instantaneous import interference
 from ppl_bss.separation.methods.instantaneous.dynamics import ORDER
 from ppl_bss.separation.methods.instantaneous.gaps import Filler
 from ppl_bss.separation.methods.instantaneous.groups import reduce
 from ppl_bss.separation.methods.instantaneous.mixing import Mixing
 from ppl_bss.separation.methods.instantaneous.priors import SourcePriors
+from ppl_bss.separation.placement import PlacedFilter
 from ppl_bss.separation.streaming import Grid, SegmentSeparator, Settings
 from ppl_bss.separation.types import Estimate
 
@@ -68,7 +69,7 @@ class InstantaneousSeparator(SegmentSeparator):
         own, recipe, size = self.settings, self.settings.recipe, self.groups.shape[1]
         smoothed = ("s", "e") if own.passes > 1 else ("s",)
         self._batch = len(self.groups) if len(self.groups) > 1 else None
-        self.engine = SMC(
+        self.engine = PlacedFilter(
             models.load(own.model_spec, num_sources=size, num_sensors=size, noise=1.0),
             num_particles=recipe.particles,
             lag=dict.fromkeys(smoothed, recipe.lag),

@@ -9,6 +9,7 @@ import numpy as np
 
 from ppl_bss.inference import SMC, Posterior
 from ppl_bss.models.room import RoomModel
+from ppl_bss.separation.placement import PlacedFilter
 
 _DRAWS, _DRAW_EVERY = 50, 64
 
@@ -39,8 +40,8 @@ class BandFilters:
         options: dict[str, Any] = {"batch": bands, "seed": seed, "backend": backend, "moments": ["s"]}
         still = replace(model, spec=model.spec.model_copy(update={"drift_seconds": 0.0}))
         self._sources = model.num_sources
-        self._learner = SMC(model, None, particles, draws=0, **options)
-        self._smoother = SMC(still, None, particles, draws=_DRAWS, **options)
+        self._learner = PlacedFilter(model, None, particles, draws=0, **options)
+        self._smoother = PlacedFilter(still, None, particles, draws=_DRAWS, **options)
         self._learner.init()
 
     def restart(self, first: int, past: np.ndarray) -> None:

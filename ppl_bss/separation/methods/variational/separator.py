@@ -25,6 +25,7 @@ from ppl_bss.separation.identification import checks
 from ppl_bss.separation.methods.variational.bound import maximise_bound, source_images
 from ppl_bss.separation.methods.variational.laplace import image_spread
 from ppl_bss.separation.methods.variational.priors import ModelPriors
+from ppl_bss.separation.placement import without_device
 from ppl_bss.separation.recovery import Losses, restartable
 from ppl_bss.separation.streaming import Grid, SegmentSeparator
 from ppl_bss.separation.types import Estimate
@@ -143,7 +144,11 @@ class VariationalSeparator(SegmentSeparator):
         filtered = Estimate.join(
             [estimate, engine.read(self.engine.flush(draw_every=self.draw_every), self.settings)]
         )
-        arguments = {"seed": self.settings.seed, "backend": self.settings.backend, **refinement.model_dump()}
+        arguments = {
+            "seed": self.settings.seed,
+            "backend": without_device(self.settings.backend),
+            **refinement.model_dump(),
+        }
         refined = refine(self._model, y, start={"s": filtered.dry}, **arguments)
         return replace(engine.read(refined, self.settings), posteriors=filtered.posteriors)
 
