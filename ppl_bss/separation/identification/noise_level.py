@@ -2,7 +2,7 @@
 
 A first guess needs no channel. It is what the other sensors cannot predict, in the bands where that is least
 (as in minimum statistics: Martin, 2001). Sources can raise that floor too, so the guess is kept only where
-the Whittle likelihood prefers it.
+the Whittle likelihood prefers it, or is about indifferent and the floor is steady.
 """
 
 from dataclasses import replace
@@ -20,16 +20,26 @@ _CLEAR_CHANGE = 3.0
 _LEAST_FRAMES = 24
 """A change must last about this long, which is longer than most sounds of speech."""
 
+_STEADY_SCATTER = 0.3
+"""The floor of white noise scatters less than this in log power, unlike that of speech."""
 
-def guess_gains(frames: Frames) -> np.ndarray | None:
-    """The gains (sensors, frames) on `frames.noise`, or None if the floor never leaves it."""
+_OVERFIT = 0.2
+"""Nats a point by which the sources' free variances can seem to explain real noise better."""
+
+
+def _guess(frames: Frames) -> tuple[np.ndarray, np.ndarray] | None:
+    """The gains (sensors, frames) on `frames.noise`, and where they are steady; None if all are 1."""
     if len(frames) < 2 * _LEAST_FRAMES or frames.spectra.shape[1] < 64:
         return None
-    gains = median_filter(local_floors(frames) / frames.noise, (1, 2 * _LEAST_FRAMES + 1), mode="reflect")
+    floors, window = local_floors(frames) / frames.noise + 1e-30, (1, 2 * _LEAST_FRAMES + 1)
+    gains = median_filter(floors, window, mode="reflect")
+    scatter = median_filter(np.abs(np.log(floors / gains)), window, mode="reflect")
     if frames.weights is not None:
         gains[uniform_filter1d(frames.weights[:, 0], _LEAST_FRAMES) < 0.9] = 1
-    changed = np.abs(np.log(gains + 1e-30)) > np.log(_CLEAR_CHANGE)
-    return np.where(changed.any(0), gains.clip(0.01), 1) if changed.any() else None
+    changed = (np.abs(np.log(gains)) > np.log(_CLEAR_CHANGE)).any(0)
+    return (
+        (np.where(changed, gains.clip(0.01), 1), scatter.mean(0) < _STEADY_SCATTER) if changed.any() else None
+    )
 
 
 def with_gains(frames: Frames, gains: np.ndarray | None) -> Frames:
@@ -41,14 +51,14 @@ def with_gains(frames: Frames, gains: np.ndarray | None) -> Frames:
 
 
 def fitted_gains(frames: Frames, steering: np.ndarray) -> np.ndarray | None:
-    """`guess_gains` in the stretches that it explains better, given `steering` as for `infer_sources`."""
-    gains = guess_gains(frames)
-    if gains is None:
+    """The gains (sensors, frames) on `frames.noise`, or None. `steering` is as for `infer_sources`."""
+    if (guess := _guess(frames)) is None:
         return None
+    gains, steady = guess
     changing = with_gains(frames, gains)
     before, after = (
         variances.frame_scores(each, variances.settle(each, steering)) for each in (frames, changing)
     )
-    after -= frames.spectra.shape[1] * np.log(gains).sum(0) / REDUNDANCY
+    after -= frames.spectra.shape[1] * (np.log(gains).sum(0) / REDUNDANCY - _OVERFIT * steady)
     better = (uniform_filter1d(after - before, _LEAST_FRAMES) > 0) & (gains != 1).any(0)
     return np.where(better, gains, 1) if better.sum() >= _LEAST_FRAMES else None

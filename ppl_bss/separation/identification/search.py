@@ -13,6 +13,7 @@ from ppl_bss.separation.identification.whittle import Frames
 
 TAP_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24, 32)
 _FIRST_TAPS = (12, 12, 12, 6, 16)
+_EXCHANGES = 12
 _CLEARLY_WORSE = 100.0
 """Nats below the best at which no further number of taps is tried in that direction."""
 
@@ -105,6 +106,17 @@ class Search:
             fit = other if other.score > fit.score + fit.channel.size / 2 else fit
             if fit.score > before.score + 1.5 * fit.channel.size:
                 self.best = fit
+            self._try_exchanges(before)
+
+    def _try_exchanges(self, short: Fit) -> None:
+        """Long filters also gain if two sources have changed places in part of the band. Undoes that."""
+        long, guesses = self.best, starts.exchanges(starts.of_fit(self.frames, short), _EXCHANGES)
+        fits = [self.attempt(guess.filters(short.channel.shape[-1]), 3) for guess in guesses]
+        self.best = max(fits, key=self.merit, default=long)
+        if self.best.score > long.score - long.channel.size / 2 and self.best is not long:
+            self.finish(1)
+        else:
+            self.best = long
 
     def finish(self, repairs: int, finalists: int = 1) -> Fit:
         """Chooses the taps of the best few fits that differ, and repairs them."""

@@ -105,12 +105,24 @@ def crossings(directions: Directions, count: int) -> Iterator[Directions]:
     ]
     for closeness, cut, a, b in sorted(meetings, reverse=True)[:count]:
         if closeness > 0.6:
-            order = np.tile(np.arange(sources), (bins, 1))
-            order[cut:, [a, b]] = b, a
-            weights = (
-                directions.weights * np.minimum(np.abs(np.arange(bins) - cut + 0.5) / 6, 1)[:, None] ** 2
-            )
-            yield Directions(directions.steering, weights).reordered(order)
+            yield _exchanged(directions, cut, a, b)
+
+
+def exchanges(directions: Directions, count: int) -> Iterator[Directions]:
+    """Exchanges each pair of sources above evenly spaced bins, about `count` times in all."""
+    bins, _, sources = directions.steering.shape
+    pairs = list(combinations(range(sources), 2))
+    for a, b in pairs:
+        for cut in np.linspace(0, bins, max(count // len(pairs), 3) + 2)[1:-1]:
+            yield _exchanged(directions, int(cut), a, b)
+
+
+def _exchanged(directions: Directions, cut: int, a: int, b: int) -> Directions:
+    bins, _, sources = directions.steering.shape
+    order = np.tile(np.arange(sources), (bins, 1))
+    order[cut:, [a, b]] = b, a
+    weights = directions.weights * np.minimum(np.abs(np.arange(bins) - cut + 0.5) / 6, 1)[:, None] ** 2
+    return Directions(directions.steering, weights).reordered(order)
 
 
 def first_guesses(frames: Frames, num_sources: int, rng: np.random.Generator) -> Iterator[Directions]:
