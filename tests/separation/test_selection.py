@@ -48,8 +48,8 @@ def test_a_damped_room_is_a_room_however_many_talk(sources):
 
 def test_in_loud_coloured_noise_a_tie_goes_to_the_room():
     y = mix_talkers(24000, sensors=2)[0]
-    rumble = lfilter([1], [1, -0.95], np.random.default_rng(1).normal(size=y.shape), axis=0)
-    assert chosen(y + 0.6 * rumble / rumble.std(), 2, 8000) == "room"
+    fans = lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=y.shape), axis=0)
+    assert chosen(y + 0.6 * fans / fans.std(), 2, 8000) == "room"
 
 
 def test_short_filters_prove_themselves_and_the_reason_has_each_figure():

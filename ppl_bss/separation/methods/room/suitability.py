@@ -15,9 +15,9 @@ from ppl_bss.separation.methods.room.trial import coloured_background, trial
 _HEAD_START_DB = -0.08
 """Sound goes to the room unless short filters prove themselves, by fitting as well to within this much.
 That is the trial's chance gain where there is no room, and the most damped rooms give three times as much."""
-_NOISY_SHARE, _NOISY_HEAD_START_DB = 0.075, 0.08
+_NOISY_SHARE, _NOISY_HEAD_START_DB = 0.03, 0.08
 """A loud, coloured background hides what tells the channels apart, and short filters would take it into their
-sources. So a tie proves nothing there, and they must win. Talkers alone show under this share."""
+sources. So a tie proves nothing there, and they must win. Talkers alone show up to 0.02."""
 
 _SHORTEST_SECONDS = 1.0
 _HOP_SECONDS = 0.008

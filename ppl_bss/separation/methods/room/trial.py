@@ -17,6 +17,8 @@ _LAGS, _TAP_VARIANCE = np.array([2, 3, 4]), 0.03
 _SHRINKAGES = (0.0, 0.5, 1.0)
 """Taps from a few seconds do best when shrunk, and in a dry recording when left out."""
 _EM_ROUNDS = 3
+_FIRST_BACKGROUND_BIN = 16
+"""500 Hz. Below it, a talker's own recording often brings rumble along."""
 _OVER_NOISE = 1.8
 """Steady sources pass for diffuse noise, which fits well and separates nothing. Talkers stand out more."""
 _QUIET_SHARE, _NOISE_BINS = 0.3, 3
@@ -59,6 +61,7 @@ def coloured_background(samples: np.ndarray, hop: int) -> float:
     cells = smooth(
         power(stft(bridge(samples / np.sqrt(np.nanmean(samples**2))), hop, 2)).mean(1), _NOISE_BINS
     )
+    cells = cells[_FIRST_BACKGROUND_BIN:]
     floor = np.quantile(cells, _QUIET_SHARE / 2, axis=1)
     return float(np.maximum(floor - np.median(floor), 0).sum() / cells.mean(1).sum())
 
