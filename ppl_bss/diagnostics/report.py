@@ -175,9 +175,8 @@ def write_report(
         matplotlib.rcParams.update(_STYLE)  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         signals = Signals(mixture, result, labels, mixing, reference)
-        turns = getattr(result, "activity", None)
         drawn = {
-            "timeline": None if turns is None else signals.timeline(turns),
+            "timeline": None if result.activity is None else signals.timeline(result.activity),
             "inputs": signals.inputs(),
             "tracks": signals.tracks(f"Input: {_channel_name(sensor)}"),
             "levels": signals.levels(settings.get("noise")),

@@ -20,7 +20,7 @@ _PLAYED_SECONDS, _PLAYED_SAMPLES, _PASSAGES = 20, 1_000_000, 5
 
 _SOUND_DETAIL, _SENSOR_DETAIL, _SENSOR_DETAIL_SECONDS = 80, 600, 4
 _MOST_LABELS = 16
-_WIDTH, _HEIGHT, _ROW, _DPI = 3.7, 2.0, 0.17, 180
+_WIDTH, _HEIGHT, _ROW, _DPI = 3.7, 2.0, 0.17, 160
 """In inches: as wide as a phone, so that the text is legible there."""
 
 
@@ -47,22 +47,47 @@ def _embedded(kind: str, content: io.BytesIO) -> str:
     return f"data:{kind};base64,{base64.b64encode(content.getbuffer()).decode()}"
 
 
-def figure(caption: str, draw: Callable[[Any], Any], *, rows: int = 0, wide: float = 1) -> Figure:
-    """What `draw` puts on one pair of axes. With `rows`, it is tall enough for that many labelled rows."""
+def _new_axes(rows: int, wide: float) -> Any:
     import matplotlib.figure
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     # Fitting the margins would be slow, so they are fixed, in inches.
     left, bottom, right, top = (0.72 if rows else 0.54), 0.43, 0.11, (0.08 if rows else 0.22)
     width, height = wide * _WIDTH, bottom + top + _ROW * max(rows, 4) if rows else _HEIGHT
-    canvas, content = matplotlib.figure.Figure((width, height), dpi=_DPI), io.BytesIO()
-    ax = canvas.add_axes(
+    sheet = FigureCanvasAgg(matplotlib.figure.Figure((width, height), dpi=_DPI)).figure
+    ax = sheet.add_axes(
         (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
     )
     ax.locator_params(nbins=round(5 * wide))
-    draw(ax)
-    FigureCanvasAgg(canvas).print_png(content, metadata={"Software": None}, pil_kwargs={"compress_level": 2})
-    return Figure(caption, _embedded("image/png", content), round(width * _DPI), round(height * _DPI))
+    return ax
+
+
+def figure(
+    caption: str,
+    draw: Callable[[Any], Any],
+    *,
+    rows: int = 0,
+    wide: float = 1,
+    used: dict[str, Any] | None = None,
+) -> Figure:
+    """What `draw` puts on one pair of axes.
+
+    Args:
+        caption: Shown above it.
+        draw: Called with the axes.
+        rows: If given, it is tall enough for that many labelled rows.
+        wide: Its width, in usual widths.
+        used: The axes of earlier figures, by caption. Making the ticks anew takes as long as drawing.
+    """
+    used, content = {} if used is None else used, io.BytesIO()
+    if caption not in used:
+        used[caption] = _new_axes(rows, wide)
+    draw(ax := used[caption])
+    ax.figure.canvas.print_png(content, metadata={"Software": None}, pil_kwargs={"compress_level": 2})
+    for artist in (*ax.lines, *ax.collections, *ax.patches):
+        artist.remove()
+    ax.relim()
+    return Figure(caption, _embedded("image/png", content), *ax.figure.canvas.get_width_height())
 
 
 def is_sound(rate: float | None) -> bool:
@@ -91,6 +116,7 @@ class Signals:
         self._seen: Overview = overview(mixture, result.sources, result.source_sd, self._rate, reference)
         self._samples, self._channels, self._count = len(mixture), len(names), result.sources.shape[1]
         self._mixing, self._reference = mixing, reference
+        self._used: dict[str, Any] = {}
 
     def passages(self) -> list[tuple[int, int]]:
         """What the players hold: all, or from each part the passage that adds most of the sources."""
@@ -189,10 +215,12 @@ class Signals:
                     rate,
                     color,
                 ),
+                used=self._used,
             ),
             figure(
                 "A quiet passage, where the band shows" if quiet else "Around its largest values",
                 lambda ax: plots.plot_waveform(mean, sd, rate, start=first, color=color, ax=ax),
+                used=self._used,
             ),
         ]
         if is_sound(rate):
@@ -211,7 +239,9 @@ class Signals:
     def _spectrum(self, caption: str, sources: Sequence[int]) -> Figure:
         power = self._seen.spectrogram.mean(0)
         lines = {"0.7": power[0]} | {f"C{k}": power[1 + k] for k in sources}
-        return figure(caption, lambda ax: drawing.draw_spectra(ax, lines, self._seen.frame, self._rate))
+        return figure(
+            caption, lambda ax: drawing.draw_spectra(ax, lines, self._seen.frame, self._rate), used=self._used
+        )
 
     def _weights(self, sources: Sequence[int]) -> Figure:
         if self._mixing is None:
@@ -220,7 +250,9 @@ class Signals:
         else:
             caption, weights = "Weight at each channel", self._mixing
         bars = {f"C{k}": weights[:, k] for k in sources}
-        return figure(caption, lambda ax: drawing.draw_weights(ax, bars, self._names, _MOST_LABELS))
+        return figure(
+            caption, lambda ax: drawing.draw_weights(ax, bars, self._names, _MOST_LABELS), used=self._used
+        )
 
     def tracks(self, input_name: str) -> list[Track]:
         """The sources; for sound, after the reference channel and a comparison of them all."""

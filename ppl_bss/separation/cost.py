@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from ppl_bss._memory import memory_limit
 
-_BASE_SECONDS, _BASE_BYTES = 4.0, 350 * 2**20
-"""The imports, which every run pays for."""
+_BASE_SECONDS, _BASE_BYTES = 6.0, 420 * 2**20
+"""The imports and a small report, which every run pays for."""
 
 _PATIENCE_SECONDS, _PATIENCE_DURATIONS = 600.0, 20.0
 """`auto` passes over a model that would take over ten minutes, and over twenty times the recording."""
@@ -17,7 +17,7 @@ _UNKNOWN_RATE = 1000.0
 
 
 class Cost(NamedTuple):
-    """CPU seconds, and bytes at the peak, beyond the imports. Fitted to measured runs, and rough."""
+    """CPU seconds, and bytes at the peak, beyond what every run takes. Fitted to measured runs, and rough."""
 
     seconds: float
     memory: float

@@ -59,6 +59,12 @@ def test_sources_that_cannot_be_told_apart_are_called_a_failure():
     assert any(warning.startswith("separation probably failed") for warning in result.warnings)
 
 
+@pytest.mark.parametrize(("count", "advice"), [(1, "more sources"), (5, "fewer sources")])
+def test_a_wrong_number_of_sources_gets_advice_in_the_right_direction(count, advice):
+    warnings = start(mix(make_sources("colour"), 0.1), Options(count, model=FAMILY)).warnings
+    assert any(advice in warning for warning in warnings)
+
+
 def test_one_group_gives_the_exact_posterior_with_sensors_missing():
     generator, steps, poles = np.random.default_rng(0), 12, np.array([0.9, 0.2, -0.6])
     y = generator.normal(size=(steps, 5))

@@ -2,7 +2,6 @@ import base64
 import io
 import re
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ppl_bss.diagnostics import plots, report_overview, write_report
 from ppl_bss.separation import Separation
+from ppl_bss.separation.types import Turn
 
 
 def result_of(sources, rate, model="speech"):
@@ -57,8 +57,8 @@ def test_sensor_data_get_weights_and_spectra_and_are_not_called_speech(tmp_path)
 def test_a_talker_who_comes_late_is_in_the_players_and_the_timeline(tmp_path):
     sources = 0.1 * np.random.default_rng(0).normal(size=(4000 * 100, 2))
     sources[: 4000 * 93, 1] = sources[4000 * 95 :, 1] = 0
-    turns = (SimpleNamespace(source=0, start=0, stop=100), SimpleNamespace(source=1, start=93, stop=95))
-    result = SimpleNamespace(**vars(result_of(sources, 4000)) | {"activity": turns})
+    turns = (Turn(0, 0, 100), Turn(1, 93, 95))
+    result = replace(result_of(sources, 4000), activity=turns)
     write_report(tmp_path / "report.html", result, sources.sum(1))
     assert "Who spoke when" in text_of(tmp_path / "report.html")
     late = re.findall(r'data:audio/wav;base64,([^"]*)', (tmp_path / "report.html").read_text("utf-8"))[2]

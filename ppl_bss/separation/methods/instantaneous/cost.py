@@ -9,6 +9,8 @@ from ppl_bss.separation.preprocess.limits import MAX_SOURCES
 _FIT_SECONDS, _FIT_BYTES, _READ_SECONDS = 1e-5, 120, 1e-6
 """For each sample of a source in the fit, each value in the fit, and each value read or written."""
 
+_REPORT_SECONDS = 0.2
+
 
 def cost(request: Request) -> Cost:
     """The expected cost of the whole run."""
@@ -20,4 +22,4 @@ def cost(request: Request) -> Cost:
     window = max(request.options.ar_order or spec.order, recipe.lag)
     engine = kalman_cost(request.samples, size, size * window, filters)
     seconds = _FIT_SECONDS * fitted * sources + _READ_SECONDS * request.samples * (sensors + 8 * sources)
-    return engine.plus(seconds, _FIT_BYTES * fitted * (sensors + sources))
+    return engine.plus(seconds + _REPORT_SECONDS * sources, _FIT_BYTES * fitted * (sensors + sources))

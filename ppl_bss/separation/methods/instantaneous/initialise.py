@@ -11,7 +11,7 @@ from ppl_bss.separation.method import Request
 from ppl_bss.separation.methods.instantaneous import interference
 from ppl_bss.separation.methods.instantaneous.gaps import learn_and_fill
 from ppl_bss.separation.methods.instantaneous.groups import choose_groups
-from ppl_bss.separation.methods.instantaneous.mixing import Learner, Mixing, in_order
+from ppl_bss.separation.methods.instantaneous.mixing import Found, Learner, Mixing, in_order
 from ppl_bss.separation.methods.instantaneous.priors import learn_priors
 from ppl_bss.separation.methods.instantaneous.separator import InstantaneousSeparator, InstantaneousSettings
 from ppl_bss.separation.methods.instantaneous.suitability import refusal
@@ -24,7 +24,7 @@ _SAMPLES_PER_SOURCE = 16
 _CONFUSED = 0.02
 """Two sources are not told apart if the variance of the share of one in the other is over this."""
 
-_USUAL_ITERATIONS = 60
+_UNEXPLAINED, _USUAL_ITERATIONS = 0.05, 60
 
 
 def _declared(request: Request) -> InstantaneousSpec:
@@ -66,6 +66,19 @@ def _confusion(mixing: Mixing) -> list[str]:
         + f"sources {', '.join(map(str, confused))} differ too little in shape, colour and changing power "
         "to be told apart, and may be mixtures of each other"
     ]
+
+
+def _miscount(found: Found, mixing: Mixing, learner: Learner) -> list[str]:
+    """Signs that the user asked for too few sources, or too many."""
+    signals = found.cleaned - interference.below(found.cleaned, 2 * found.slow_limit)
+    left = (signals - mixing.matrix @ (mixing.demixing @ signals)).var(1).sum() - mixing.noise.sum()
+    if (share := left / signals.var(1).sum()) > _UNEXPLAINED:
+        return [
+            f"{share:.0%} of the recording is neither a source nor white noise: there may be more sources"
+        ]
+    if len(plain := np.flatnonzero(~learner.structured(found.cleaned, mixing)) + 1) > 1:
+        return [f"sources {', '.join(map(str, plain))} look like white noise: there may be fewer sources"]
+    return []
 
 
 def initialise(request: Request) -> InstantaneousSeparator:
@@ -134,7 +147,7 @@ def initialise(request: Request) -> InstantaneousSeparator:
     )
     return InstantaneousSeparator(
         settings=settings,
-        warnings=_confusion(mixing),
+        warnings=_confusion(mixing) + (_miscount(found, mixing, learner) if spec.num_sources else []),
         channel=mixing.matrix[..., None],
         mixing=mixing,
         priors=priors,
