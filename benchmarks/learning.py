@@ -200,7 +200,7 @@ def pmmh(steps=200):
     }
     mcmc.PMMH(niter=3, **options).run()
     np.random.seed(0)
-    sampler = mcmc.PMMH(niter=2500, Nx=400, rw_cov=2.2**2 / 3 * np.cov(flat.T), **options)
+    sampler = mcmc.PMMH(niter=1500, Nx=400, rw_cov=2.2**2 / 3 * np.cov(flat.T), **options)
     began = time.process_time()
     sampler.run()
     report(

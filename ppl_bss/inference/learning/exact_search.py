@@ -1,6 +1,6 @@
 """Maximises a log likelihood that is known exactly, with its gradient.
 
-L-BFGS finds the neighbourhood. The observed information, from central differences of the gradient, then says
+L-BFGS finds the neighbourhood. The observed information, from differences of the gradient, then says
 in standard errors how far off the maximum still is. While that is too far, L-BFGS goes on in the coordinates
 that the information whitens, where its first step is Newton's. So the parameters' units do not matter.
 """
@@ -17,8 +17,9 @@ from ppl_bss.inference.learning.optimum import Objective, Optimum
 # The distances from the maximum, in standard errors, at which the search ends and at which it has failed.
 _CONVERGED, _FAILED = 1e-3, 3e-2
 _ROUNDS = 6
-# An eigenvalue of the information, scaled to a unit diagonal, that its differences cannot tell from zero.
-_SINGULAR = 1e-6
+# An eigenvalue of the information, scaled to a unit diagonal, that central differences cannot tell from zero,
+# and one for which forward differences will do.
+_SINGULAR, _WELL_CONDITIONED = 1e-6, 0.02
 # An unconstrained coordinate with a larger standard error may be the logarithm of a variance near zero.
 _WIDE = 10.0
 # A coordinate that runs off is brought back to here if that costs nothing, so that its slope does not
@@ -45,7 +46,7 @@ def maximise(
         nearer = np.where(constrained, point.clip(-_FARTHEST, _FARTHEST), point)
         if (nearer != point).any() and (there := objective(nearer))[0] > value - _CONVERGED**2:
             point, (value, gradient) = nearer, there
-        information = _information(objective, point)
+        information = _information(objective, point, gradient)
         if not np.isfinite(information).all():
             return Optimum(
                 point, value, failure="the likelihood is zero or not finite right beside the estimate"
@@ -97,19 +98,24 @@ def _climb(
     return best
 
 
-def _information(objective: Objective, point: Array) -> Array:
-    def column(index: int, step: float) -> Array:
-        shift = step * (np.arange(len(point)) == index)
-        (low, below), (high, above) = objective(point - shift), objective(point + shift)
-        return (below - above) / (2 * step) if np.isfinite(low + high) else np.full(len(point), np.nan)
+def _information(objective: Objective, point: Array, gradient: Array) -> Array:
+    """By forward differences, or by central ones if it is near singular."""
 
-    columns = []
-    for index, step in enumerate(1e-5 * np.maximum(np.abs(point), 1)):
-        found = column(index, step)
-        if not abs(found[index]) * step**2 < 1e-3:  # too long beside its standard error
-            found = column(index, step * 1e-4)
-        columns.append(found)
-    return (np.array(columns) + np.array(columns).T) / 2
+    def column(index: int, step: float) -> Array:
+        value, there = objective(point + step * (np.arange(len(point)) == index))
+        return (gradient - there) / step if np.isfinite(value) else np.full(len(point), np.nan)
+
+    steps = 1e-5 * np.maximum(np.abs(point), 1)
+    columns = np.array([column(*each) for each in enumerate(steps)])
+    for index in np.flatnonzero(~(np.abs(np.diag(columns)) * steps**2 < 1e-6)).tolist():
+        steps[index] *= 1e-3  # it was too long beside its standard error
+        columns[index] = column(index, steps[index])
+    scales = np.maximum(np.diag(columns), 1e-300) ** -0.5
+    with np.errstate(all="ignore"):
+        scaled = (columns + columns.T) / 2 * scales * scales[:, None]
+    if not (np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED):
+        columns = (columns + [column(*each) for each in enumerate(-steps)]) / 2
+    return (columns + columns.T) / 2
 
 
 def _axes(information: Array) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
