@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -87,6 +88,20 @@ def stretch_length(plan: Plan, settings: Settings) -> int:
 
 def _threads() -> int:
     return min(usable_cores(), torch.get_num_threads())
+
+
+@contextmanager
+def _one_torch_thread(wanted: bool) -> Iterator[None]:
+    """For the first steps of a run. PyTorch's threads gain little, then spin against the native loop's."""
+    threads = torch.get_num_threads()
+    if not wanted or threads == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _check_memory(plan: Plan, settings: Settings) -> None:
@@ -199,7 +214,8 @@ class Stretch:
                 native.give_up(error, self.settings.backend)
         deque(drawing or (), 0)
         loop = kalman_loop if kalman_loop.applies(self.plan, particles, inputs) else torch_loop
-        return loop.advance(self.plan, self.readout, self.settings, particles, inputs)
+        with _one_torch_thread(settings.backend != "torch" and not (plan.steady or plan.dense)):
+            return loop.advance(plan, self.readout, settings, particles, inputs)
 
     def _inputs(
         self, filters: range, memory: NDArray[np.float64], later: bool

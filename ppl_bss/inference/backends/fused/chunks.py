@@ -24,7 +24,7 @@ from ppl_bss.inference.backends.fused.workspace import CLAIMS, DONE, FINISHED, J
 
 # What a job does, as bits. PROPAGATE runs the step's program, or a move's.
 PROPAGATE, WEIGH, COPY = 1, 2, 4
-_SPINS_BEFORE_PAUSING = 4000
+_SPINS_BEFORE_PAUSING, _JOBS_TO_A_STALL = 2**17, 100
 
 
 @inlined
@@ -82,15 +82,16 @@ def _work(shared: Any, scratch: Any, inputs: Any, job: Any, chunk: int) -> None:
 
 @inlined
 def wait_for(team: Any, line: int, least: int) -> bool:
-    """Waits until a line of the board has reached `least`. False if the run finishes first."""
+    """Waits, on the first thread, until a line of the board has reached `least`. True if that took long.
+
+    It keeps the processor as long as it can, since a busy machine would not give it back for milliseconds.
+    """
     spins = 0
     while atomic_read(address(team.board[line])) < least:
-        if atomic_read(address(team.board[FINISHED])):
-            return False
         spins += 1
-        if spins > _SPINS_BEFORE_PAUSING and team.pause:
+        if spins > team.patience and team.pause:
             call_plain(team.pause)
-    return True
+    return spins > team.patience
 
 
 @inner
@@ -124,12 +125,19 @@ def run_job(shared: Any, scratch: Any, inputs: Any, kind: int, step: int, member
     number = board[JOB, 0] + 1
     atomic_add(address(board[JOB]), 1)
     _take_part(shared, scratch, 0, inputs, number)
-    wait_for(team, DONE, number * chunks)
+    # A helper that keeps losing its processor in mid-chunk costs more than it gives, and is sent away.
+    board[JOB, 5] += wait_for(team, DONE, number * chunks)
+    if board[JOB, 5] > 1 + number // _JOBS_TO_A_STALL:
+        board[FINISHED, 0] = 1
 
 
 @inner
 def help_out(shared: Any, scratch: Any, thread: int, inputs: Any) -> None:
-    team, number = shared[3], 0
-    while wait_for(team, JOB, number + 1):
-        number = atomic_read(address(team.board[JOB]))
-        _take_part(shared, scratch, thread, inputs, number)
+    team, number, spins = shared[3], 0, 0
+    while not atomic_read(address(team.board[FINISHED])):
+        latest, spins = atomic_read(address(team.board[JOB])), spins + 1
+        if latest > number:
+            number, spins = latest, 0
+            _take_part(shared, scratch, thread, inputs, number)
+        elif spins > _SPINS_BEFORE_PAUSING and team.pause:
+            call_plain(team.pause)

@@ -23,6 +23,7 @@ from ppl_bss.inference.core.settings import SCHEMES, Settings
 from ppl_bss.inference.planning.plan import Plan
 
 _CACHE_LINE = 64
+_LEAST_PATIENCE = 2**21  # about a millisecond
 # The lines of `Team.board`, each a cache line of its own; then one for each chunk, with the last job taken.
 JOB, DONE, NOISE_READY, FINISHED, CLAIMS = range(5)
 # The columns of `Buffers.partials`; then the chunk's means and its variances.
@@ -79,6 +80,7 @@ class Team(NamedTuple):
     board: Any
     size: int
     pause: int  # the address of a function that gives up the processor, or 0
+    patience: int  # the turns of a waiting loop, well over the time of one chunk
 
 
 def _aligned(*shape: int, dtype: type = np.float64) -> Any:
@@ -155,7 +157,7 @@ class Workspace:
                 pairs[:split], pairs[split:], readout.snapshot_rows, np.array([*plan.watched_rows], np.int64)
             ),
             buffers,
-            Team(self.board, threads, _pause_address()),
+            Team(self.board, threads, _pause_address(), _LEAST_PATIENCE + 4 * CHUNK * plan.largest_program),
         )
         sizes = (
             num_rows,
