@@ -27,10 +27,10 @@ _SPARE_CLUSTERS, _MOST_COUNTED = 1, 8
 _DEPENDENCE_COST = 0.1
 """Nats for a unit of correlation between the classes' envelopes. The likelihood alone cannot tell talkers
 from the same talkers exchanged over a range of bins."""
-_NEW_SEAT_GAIN = 0.068
+_NEW_SEAT_GAIN = 0.062
 """The share of the log likelihood that a seat must add. Among talkers who all speak at once, a true seat adds
-0.075 or more, and half of a talker or a burst of noise up to 0.065."""
-_DOUBTFUL_GAIN, _LEAST_GAIN = 0.03, 0.004
+0.07 or more, and half of a talker or a burst of noise up to 0.055."""
+_CLEAR_GAIN, _DOUBTFUL_GAIN, _LEAST_GAIN = 0.1, 0.03, 0.004
 _SAME_DIRECTION = 0.75
 """Two seats are one place if the mean squared cosine of their whitened steering vectors is above this."""
 _TAKING_TURNS = 0.45
@@ -195,7 +195,10 @@ def find_seats(points: Points, talkers: int | None, rng: np.random.Generator) ->
         if not take_turns(larger) and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
             larger = best_fit(points, larger, rng)
         gain = _gain(fitted, larger)
-        least = _LEAST_GAIN if take_turns(larger) else _NEW_SEAT_GAIN
+        apart = concurrence(points.activity(larger), points.rate) < _TAKING_TURNS
+        # A seat that nobody can have moved to or from contradicts the user's count.
+        contradicts = seats > (talkers or most) and not apart.any()
+        least = _LEAST_GAIN if take_turns(larger) else _CLEAR_GAIN if contradicts else _NEW_SEAT_GAIN
         true = gain > least and not _has_twins(points, larger)
         if not true and (seats > (talkers or 0) or (in_turns and gain < _DOUBTFUL_GAIN)):
             break
@@ -213,4 +216,7 @@ def _has_twins(points: Points, fitted: Mixture) -> bool:
 
 
 def _gain(smaller: Mixture, larger: Mixture) -> float:
-    return (larger.log_likelihood - smaller.log_likelihood) / max(larger.log_likelihood, TINY)
+    """As a share of the log likelihood, which counts as at least a nat for each sensor after the first."""
+    return (larger.log_likelihood - smaller.log_likelihood) / max(
+        larger.log_likelihood, larger.shapes.shape[-1] - 1
+    )

@@ -31,7 +31,7 @@ _WATCHED_FRAMES, _WATCH_EVERY = 128, 32
 _MEMORY_FRAMES = 1000
 """The statistics of the prediction and of the beams fade by a factor e over this many frames."""
 _MOST_CHANGES = 20
-_CLOSED = 0.02
+_CLOSED = 0.1
 """A gate under this is shut."""
 
 

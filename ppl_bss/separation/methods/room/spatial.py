@@ -13,8 +13,6 @@ import numpy as np
 from ppl_bss.dsp import mixture, wiener, wpe
 from ppl_bss.dsp.spectra import TINY, VARIANCE_FLOOR, power, smooth
 
-_VARIANCE_BINS = 1.5
-"""The half-width over which a variance is averaged: harmonics must stay apart."""
 _LEAST_VARIANCE = 1e-6
 _COVARIANCE_PRIOR_FRAMES = 20
 """A seat's spatial covariance moves half way to a segment's own estimate once it holds this many points."""
@@ -76,7 +74,7 @@ def form_beams(
         moments = bands.moments + wpe.moments(observed, past, precision)
         taps = wpe.solve(moments, regressors.prior_var) if effort.refits_taps else taps
         early = observed - taps @ past
-        model.improve(early, 2)
+        model.improve(early, 3)
 
     rough, source_var, residual_var = model.talkers(early)
     steering, variances = model.steering()[1], model.variances
@@ -110,11 +108,12 @@ class _LocalGaussian:
         self._reference, self._refits = bands.reference, refits
         points = bands.masks.sum(2)[..., None, None]
         self._trust = points / (points + _COVARIANCE_PRIOR_FRAMES)
+        self._trust[:, -1] = 0  # a free covariance would let the noise take part of a talker
         self.variances = (bands.masks + np.float32(1e-3) * self._gate) * heard + self._floor
         self.covariances = bands.shapes
 
     def improve(self, early: np.ndarray, rounds: int) -> None:
-        """Multiplicative updates of the variances, averaged over their neighbours, and of the covariances."""
+        """Multiplicative updates of the variances, averaged over neighbouring frames, and of the covariances."""
         for _ in range(rounds):
             if self._refits:
                 found = wiener.statistics(early, self.variances, self.covariances)
@@ -125,10 +124,7 @@ class _LocalGaussian:
                 self.variances = self.variances * np.einsum("...ii", moved).real[..., None].astype(np.float32)
                 self.covariances = mixture.normalised(moved)
             found, variances = wiener.statistics(early, self.variances, self.covariances), self.variances
-            observed, expected = (
-                smooth(each.swapaxes(0, 1), _VARIANCE_BINS).swapaxes(0, 1)
-                for each in (variances**2 * found.observed, variances * found.expected)
-            )
+            observed, expected = smooth(variances**2 * found.observed), smooth(variances * found.expected)
             self.variances = (
                 np.where(self._gate > 0, observed / (expected + np.float32(TINY)), 0) + self._floor
             )

@@ -10,7 +10,9 @@ STEP_FRAMES = 4
 CONTEXT_STEPS = 8
 """The steps that an estimate waits for, and those before a segment that are filtered again with it."""
 PARTICLES = 512
-_MARGIN_STEPS = 2
+_OPEN = 0.2
+"""A gate is wide open from this probability on: a lost syllable is worse than a leaked one."""
+_MARGIN_STEPS = 3
 """The faint ends of words hold too small a share to be heard, so a gate opens early and closes late."""
 
 
@@ -29,6 +31,6 @@ class Speaking:
         starts = np.arange(0, both.shape[1], STEP_FRAMES)
         means = np.add.reduceat(both, starts, 1) / np.diff(starts, append=both.shape[1])
         heard = self.smc.run(np.log(means.T.astype(float) + LEAST_SHARE)).mean("speaks").numpy(force=True).T
-        gate = maximum_filter1d(heard, 2 * _MARGIN_STEPS + 1, mode="nearest")
+        gate = np.minimum(maximum_filter1d(heard, 2 * _MARGIN_STEPS + 1, mode="nearest") / _OPEN, 1)
         frames = np.repeat(np.stack([heard, gate]), STEP_FRAMES, -1)[..., before.shape[1] : both.shape[1]]
         return frames[0], frames[1].astype(np.float32)
