@@ -65,9 +65,14 @@ def in_bands(signal, frame, method):
     return transform.istft(method(transform.stft(signal.T).T).T, k1=len(signal)).T
 
 
-def offline_wpe(mixture):
-    taps = 24 if mixture.shape[1] == 2 else 10
-    return in_bands(mixture, 512, lambda x: wpe(x.transpose(1, 2, 0), taps, delay=3).transpose(2, 0, 1))
+def offline_wpe(mixture, talkers=1):
+    """With our own frames, delay and reach, which serve it better than its defaults."""
+    taps = 4 + (36 if talkers == 1 else 20) // mixture.shape[1]
+
+    def method(spectra):
+        return np.array([wpe(band, taps, delay=2, psd_context=1) for band in spectra.transpose(1, 2, 0)])
+
+    return in_bands(mixture, 1024, lambda spectra: method(spectra).transpose(2, 0, 1))
 
 
 class LocalWPE(OnlineWPE):
@@ -80,19 +85,32 @@ class LocalWPE(OnlineWPE):
 def online_wpe(mixture, taps, kind):
     def method(spectra):
         _, bands, channels = spectra.shape
-        # It predicts from the delay, 1, and two more frames back.
-        online = kind(taps, 1, 0.9999, channel=channels, frequency_bins=bands)
+        # It predicts from its delay and two more frames back, so 0 gives our delay of two.
+        online = kind(taps, 0, 0.9999, channel=channels, frequency_bins=bands)
         return np.array([online.step_frame(spectrum) for spectrum in spectra])
 
-    return in_bands(mixture, 512, method)[:, :1]
+    return in_bands(mixture, 1024, method)[:, :1]
 
 
-def after_wpe(method, talkers, **options):
+def after_wpe(method, talkers, frame, **options):
     def run(mixture):
         np.random.seed(0)  # pyroomacoustics draws its starts from the global generator
-        return in_bands(offline_wpe(mixture), 2048, lambda x: method(x, talkers, 50, **options))
+        return in_bands(offline_wpe(mixture, talkers), frame, lambda x: method(x, talkers, 50, **options))
 
     return run
+
+
+def peers(talkers, microphones):
+    """Each peer that can take such a recording, at both frame lengths that suit it."""
+    if talkers == 1:
+        return {"WPE": lambda mixture: offline_wpe(mixture)[:, :1]}
+    methods = {"FastMNMF2": (pra.bss.fastmnmf2, {"n_components": 4})}
+    methods |= {"AuxIVA": (pra.bss.auxiva, {})} if talkers <= microphones else {}
+    methods |= {"ILRMA": (pra.bss.ilrma, {})} if talkers == microphones else {}
+    return {
+        f"WPE + {name} {frame}": after_wpe(method, talkers, frame, **options)
+        for (name, (method, options)), frame in product(methods.items(), (1024, 2048))
+    }
 
 
 def ours(talkers, rate=RATE, **options):
@@ -118,13 +136,7 @@ def compare(title, recordings, methods, rate=RATE):
 def offline(paths, seeds):
     for talkers, microphones, t60 in ROOMS:
         methods = {"ppl-bss": ours(talkers), "ppl-bss, streaming": ours(talkers, inference="fast")}
-        if talkers == 1:
-            methods["WPE"] = lambda mixture: offline_wpe(mixture)[:, :1]
-        else:
-            methods["WPE + AuxIVA"] = after_wpe(pra.bss.auxiva, talkers)
-            methods["WPE + FastMNMF2"] = after_wpe(pra.bss.fastmnmf2, talkers, n_components=4)
-        if talkers == microphones:
-            methods["WPE + ILRMA"] = after_wpe(pra.bss.ilrma, talkers)
+        methods |= peers(talkers, microphones)
         recordings = (record(paths, seed, talkers, microphones, t60) for seed in seeds)
         compare(f"{talkers} talkers, {microphones} microphones, T60 {t60} s", recordings, methods)
 

@@ -66,6 +66,17 @@ def test_the_engine_keeps_one_filter_for_each_source_and_samples_only_variances(
     assert explanation.filters == [2 * len(model.regressors().lags)] * 2
 
 
+@pytest.mark.parametrize("family", ["room", "room-beams"])
+def test_the_bands_cover_nine_tenths_of_data_drawn_from_the_model(family):
+    model = models.load("room", family=family, num_sources=2, taps=2, tap_var=0.02, leakage=False)
+    truth = model.simulate(60, seed=0, trials=40)
+    y, s = truth["y"].swapaxes(0, 1), truth["s"].swapaxes(0, 1)
+    posterior = SMC(model, num_particles=1, batch=40, backend="torch", moments="s", draws=0).run(y)
+    errors = ((s - posterior.mean("s")) / (posterior.variance("s") / 2).sqrt()).numpy()
+    covered = (np.abs([errors.real, errors.imag]) < 1.645).mean((0, 1, 3))
+    assert abs(covered.mean() - 0.9) < 4 * covered.std(ddof=1) / 40**0.5 < 0.05
+
+
 def test_taps_are_recovered_from_the_models_own_simulation():
     model = models.load("room", num_sensors=1, taps=3, drift_seconds=0)
     truth = model.simulate(300, seed=1)

@@ -25,7 +25,7 @@ def test_two_talkers_come_out_as_the_reference_sensor_hears_them(inference, gain
     truth = min(truth, truth[:, ::-1], key=lambda candidate: np.std(result.sources - candidate))
     np.testing.assert_allclose(result.sources.std(0), truth.std(0), rtol=0.25)
     low, high = result.limits(0.9)
-    assert 0.7 < np.mean((low < truth) & (truth < high)) < 0.995
+    assert 0.8 < np.mean((low < truth) & (truth < high)) < 0.95  # this room is not the model's own
 
 
 def test_asking_for_two_talkers_where_there_is_one_shows_in_the_count():

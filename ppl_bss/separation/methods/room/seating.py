@@ -7,7 +7,7 @@ import numpy as np
 from ppl_bss.dsp import mixture
 from ppl_bss.dsp.spectra import TINY
 from ppl_bss.separation.methods.room import voices
-from ppl_bss.separation.methods.room.seats import Points
+from ppl_bss.separation.methods.room.seats import Points, likeness_of_direction
 
 _PRIOR_POINTS = 60
 """What is known of a seat counts as much as this many new points in a bin: a few seconds of speech."""
@@ -15,6 +15,9 @@ _WEIGHT_ROUNDS = 20
 """With two microphones the classes overlap, and the weight of a silent seat falls slowly."""
 _NEWCOMER_GAIN = 0.15
 """A further seat must add this share to the log likelihood of two seconds. Chance adds half that."""
+_SHIFT_LIKENESS = 0.2
+"""This far from unrelated towards identical, a new direction is taken for a known seat's; twice as far while
+a talker is still awaited."""
 _PRESENT_SHARE = 0.12
 """A seat with this share of the latest second is still in use."""
 
@@ -74,6 +77,14 @@ class Seating:
         loud = points.activity(found)[-1].mean() > _PRESENT_SHARE * self.usual
         return found if loud and fit - known.log_likelihood > _NEWCOMER_GAIN * fit else None
 
+    def shifted(self, found: mixture.Mixture) -> int | None:
+        """The known seat, if any, of which the newcomer in `found` is only a shift or a better view."""
+        alike = likeness_of_direction(found.shapes)[-1, :-1] * self.taken
+        sensors = found.shapes.shape[-1]
+        # Unrelated directions have a likeness of one over the number of sensors.
+        share = _SHIFT_LIKENESS * (1 if all(self.taken) else 2)
+        return int(alike.argmax()) if alike.max() > 1 / sensors + share * (1 - 1 / sensors) else None
+
     def successor(self, points: Points, found: mixture.Mixture, voice: np.ndarray) -> tuple[int, bool] | None:
         """The seat that a newcomer with this `voice` takes over, and whether that is sure.
 
@@ -91,10 +102,15 @@ class Seating:
 
 
 def adapted(
-    points: Points, shapes: np.ndarray, weights: np.ndarray, rounds: int, prior_points: float = _PRIOR_POINTS
+    points: Points, shapes: np.ndarray, weights: np.ndarray, rounds: int, *, newcomer: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The masks of `points` under the frames' `weights`, and the seats' shapes moved towards those points."""
-    prior = prior_points * shapes
+    """The masks of `points` under the frames' `weights`, and the seats' shapes moved towards those points.
+
+    With `newcomer`, nothing is known yet of the last seat.
+    """
+    prior = _PRIOR_POINTS * shapes
+    if newcomer:
+        prior[:, -2] *= 1e-3
     for done in range(rounds + 1):
         density, inverse_form = mixture.densities(points.directions, shapes)
         masks, _ = mixture.responsibilities(density, weights)

@@ -32,7 +32,7 @@ _NEW_SEAT_GAIN = 0.062
 0.07 or more, and half of a talker or a burst of noise up to 0.055."""
 _CLEAR_GAIN, _DOUBTFUL_GAIN, _LEAST_GAIN = 0.1, 0.03, 0.004
 _SAME_DIRECTION = 0.75
-"""Two seats are one place if the mean squared cosine of their whitened steering vectors is above this."""
+"""Two seats with more `likeness_of_direction` than this are one place."""
 _TAKING_TURNS = 0.45
 """With no more `concurrence` than this, seats take turns. Then even one that adds the least gain is true."""
 
@@ -206,12 +206,17 @@ def find_seats(points: Points, talkers: int | None, rng: np.random.Generator) ->
     return fitted, counted
 
 
+def likeness_of_direction(shapes: np.ndarray) -> np.ndarray:
+    """The mean squared cosine (seats, seats) of the seats' steering vectors, whitened by all the classes."""
+    root = np.linalg.cholesky(mixture.normalised(shapes.mean(1), 1e-2))
+    steering = np.linalg.solve(root, mixture.principal(shapes[:, :-1])[1].mT)
+    steering /= np.linalg.norm(steering, axis=1, keepdims=True)
+    return power(steering.conj().mT @ steering).mean(0)
+
+
 def _has_twins(points: Points, fitted: Mixture) -> bool:
     """Whether two seats are heard together from one direction, as a talker's onsets and decays are."""
-    root = np.linalg.cholesky(mixture.normalised(fitted.shapes.mean(1), 1e-2))
-    steering = np.linalg.solve(root, mixture.principal(fitted.shapes[:, :-1])[1].mT)
-    steering /= np.linalg.norm(steering, axis=1, keepdims=True)
-    alike = power(steering.conj().mT @ steering).mean(0) > _SAME_DIRECTION
+    alike = likeness_of_direction(fitted.shapes) > _SAME_DIRECTION
     return bool(np.triu(alike & (concurrence(points.activity(fitted), points.rate) > _TAKING_TURNS), 1).any())
 
 

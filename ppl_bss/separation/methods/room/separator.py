@@ -194,8 +194,11 @@ class RoomSeparator(FramedSeparator):
             return
         shapes = np.insert(seating.shapes, -1, seating.shapes[:, -1], 1)
         masks, shapes = adapted(
-            full, shapes, found.weights, 6, np.r_[[60] * len(seating.owners), 0.1, 60][:, None, None]
+            full, shapes, found.weights, 6, newcomer=True
         )
+        if (seat := seating.shifted(found)) is not None:
+            seating.shapes[:, seat] = (seating.shapes[:, seat] + shapes[:, -2]) / 2
+            return
         voice = voices.voice(full.power, masks[:, -2], self._frame_rate / 4)
         when = f"{(frame - _WATCHED_FRAMES / 2) / self._frame_rate:.0f} s"
         if not (successor := seating.successor(points, found, voice)):

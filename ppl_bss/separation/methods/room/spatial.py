@@ -113,7 +113,7 @@ class _LocalGaussian:
         self.covariances = bands.shapes
 
     def improve(self, early: np.ndarray, rounds: int) -> None:
-        """Multiplicative updates of the variances, averaged over neighbouring frames, and of the covariances."""
+        """Multiplicative updates of the covariances, and of the variances over neighbouring frames."""
         for _ in range(rounds):
             if self._refits:
                 found = wiener.statistics(early, self.variances, self.covariances)
