@@ -61,7 +61,10 @@ def diarisation_error(activity, truth, turns, rate):
 
 
 def measure(scene, arguments):
-    (mixture, rate), truth = soundfile.read(scene / "mix.wav"), soundfile.read(scene / "truth.wav", always_2d=True)[0]
+    (mixture, rate), truth = (
+        soundfile.read(scene / "mix.wav"),
+        soundfile.read(scene / "truth.wav", always_2d=True)[0],
+    )
     notes = json.loads((scene / "scene.json").read_text()) if (scene / "scene.json").exists() else {}
     talkers, cuts = truth.shape[1], notes.get("cuts", [])
     found = {"microphone 1": mean_sdr(mixture[:, [0] * talkers], truth, cuts, rate)}

@@ -26,14 +26,22 @@ def test_three_talkers_on_two_microphones_are_counted_separated_and_timed(tmp_pa
     mixture, direct = meeting(TURNS, 2)
     soundfile.write(tmp_path / "a meeting.wav", 0.05 * mixture, RATE, "FLOAT")
     out = tmp_path / "out"
-    assert cli.run(["separate", str(tmp_path / "a meeting.wav"), "-o", str(out), "--model", "room", "--taps", "4"]) == 0
+    assert (
+        cli.run(
+            ["separate", str(tmp_path / "a meeting.wav"), "-o", str(out), "--model", "room", "--taps", "4"]
+        )
+        == 0
+    )
     sources = np.stack([soundfile.read(path)[0] for path in sorted(out.glob("source_*.wav"))], 1)
     assert si_sdr(sources, direct).min() > 12  # numbered as they first speak, the late one included
     assert np.std(sources[: 9 * RATE, 2]) < 0.01 * np.std(sources[10 * RATE : 12 * RATE, 2])
 
     lines = [line.split() for line in (out / "activity.rttm").read_text().splitlines()]
     assert {(len(line), *line[:3]) for line in lines} == {(10, "SPEAKER", "a_meeting", "1")}
-    found = [(int(line[7].removeprefix("source_")) - 1, float(line[3]), float(line[3]) + float(line[4])) for line in lines]
+    found = [
+        (int(line[7].removeprefix("source_")) - 1, float(line[3]), float(line[3]) + float(line[4]))
+        for line in lines
+    ]
     allowed = [(who, start - 0.25, stop + 0.25) for who, _, start, stop in TURNS]
     for source, talker in enumerate(direct.T):
         said, level = spoken(found, source, 13.5), (talker.reshape(-1, RATE // 20) ** 2).mean(1)
@@ -51,12 +59,20 @@ def test_a_talker_who_changes_seats_stays_in_one_output():
     assert any("near 7 s" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize(("turns", "talkers", "recovered", "word"), [(MOVE, 2, 10, "seat"), (TURNS, 3, 11, "joined")])
+@pytest.mark.parametrize(
+    ("turns", "talkers", "recovered", "word"), [(MOVE, 2, 10, "seat"), (TURNS, 3, 11, "joined")]
+)
 def test_a_stream_recovers_from_a_new_seat_within_seconds(turns, talkers, recovered, word):
     mixture, direct = meeting(turns, 3)
     running = start(mixture[: 6 * RATE], Options(talkers, inference="live", **SMALL))
     sources = Estimate.join([running.feed(mixture), running.flush()]).sources
-    order = range(3) if talkers == 3 else [0, 1] if si_sdr(sources[: 6 * RATE], direct[: 6 * RATE]).mean() > 0 else [1, 0]
+    order = (
+        range(3)
+        if talkers == 3
+        else [0, 1]
+        if si_sdr(sources[: 6 * RATE], direct[: 6 * RATE]).mean() > 0
+        else [1, 0]
+    )
     late = slice(recovered * RATE, None)
     assert si_sdr(sources[late, order[-1]], direct[late, -1]) > 7
     (warning,) = running.warnings
@@ -72,7 +88,9 @@ def test_a_wrong_number_of_talkers_gets_advice_in_the_right_direction(talkers, a
 
 def test_one_dry_talker_in_noise_gains_from_the_microphones():
     mixture, direct = meeting(((0, 0, 0, 5),), 3, tail=0.0, noise=0.5)
-    assert si_sdr(separate(mixture, 1, **SMALL).sources, direct) > si_sdr(mixture[:, :1], direct) + 4.8  # 10 log 3
+    assert (
+        si_sdr(separate(mixture, 1, **SMALL).sources, direct) > si_sdr(mixture[:, :1], direct) + 4.8
+    )  # 10 log 3
 
 
 @pytest.mark.parametrize("seed", range(3))

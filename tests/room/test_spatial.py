@@ -51,7 +51,11 @@ def test_the_switching_model_agrees_with_enumeration():
     mean = np.log(states * model.share / (1 + others) + model.leak * others + LEAST_SHARE)
     belief, exact = np.full(8, 1 / 8), []
     for observed in y:
-        belief = belief @ transition * norm.pdf(observed, mean, np.where(states, model.heard_sd, model.silent_sd)).prod(1)
+        belief = (
+            belief
+            @ transition
+            * norm.pdf(observed, mean, np.where(states, model.heard_sd, model.silent_sd)).prod(1)
+        )
         belief /= belief.sum()
         exact.append(belief @ states)
     smc = SMC(model, num_particles=20_000, chains=8, seed=0, draws=0)

@@ -193,9 +193,7 @@ class RoomSeparator(FramedSeparator):
             seating.shapes = adapted(oldest, seating.shapes, weights, 1)[1]
             return
         shapes = np.insert(seating.shapes, -1, seating.shapes[:, -1], 1)
-        masks, shapes = adapted(
-            full, shapes, found.weights, 6, newcomer=True
-        )
+        masks, shapes = adapted(full, shapes, found.weights, 6, newcomer=True)
         if (seat := seating.shifted(found)) is not None:
             seating.shapes[:, seat] = (seating.shapes[:, seat] + shapes[:, -2]) / 2
             return
