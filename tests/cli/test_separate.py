@@ -32,7 +32,15 @@ def test_the_files_hold_what_the_python_function_returns(separate_command, mixtu
     soundfile.write("mix.wav", y, RATE, "DOUBLE")
     status, summary, errors = separate_command("mix.wav")
     assert status == 0 and "3 channels; 3000 samples at 8000 Hz" in errors
-    names = ["dry_1.wav", "dry_2.wav", "posterior.nc", "report.html", "source_1.wav", "source_2.wav"]
+    names = [
+        "activity.rttm",
+        "dry_1.wav",
+        "dry_2.wav",
+        "posterior.nc",
+        "report.html",
+        "source_1.wav",
+        "source_2.wav",
+    ]
     assert summary["files"] == names
     assert sorted(path.name for path in Path("out").iterdir()) == [*names, "summary.json"]
     assert soundfile.info("out/source_1.wav").samplerate == RATE
@@ -163,7 +171,7 @@ def test_the_sources_survive_a_report_that_fails(separate_command, mixture, monk
     write_audio("mix.wav", mixture()[0], RATE)
     _, summary, errors = separate_command("mix.wav", inference="ekf")
     assert "report could not be made: ZeroDivisionError" in errors
-    assert summary["files"] == ["dry_1.wav", "dry_2.wav", "source_1.wav", "source_2.wav"]
+    assert summary["files"] == ["activity.rttm", "dry_1.wav", "dry_2.wav", "source_1.wav", "source_2.wav"]
 
 
 def test_the_demo_separates_and_score_agrees_with_it(tmp_path, capsys):

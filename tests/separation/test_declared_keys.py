@@ -25,7 +25,6 @@ ABSENT_TABLES = {"silence": SilenceSpec(), "coefficients": DynamicsSpec(), "impu
 ABSENT_VALUES = {"dof": 3.0, "butterworth": 0.3, "profile_width": 0.4, "taps": 3, "noise": 0.3}
 ABSENT_VALUES |= {"num_sources": 1, "num_sensors": 3}
 SMALL = {"source.order": 2, "channel.taps": 2}
-NOT_YET = {("room", "num_sensors")}
 CONTEXTS = {
     "source.silence.leave": {"source.silence.enter": 0.3},
     "source.silence.level": {"source.silence.enter": 0.3},
@@ -136,7 +135,7 @@ def test_each_key_changes_the_result_or_is_refused_by_name(little_effort, name):
     assert seen, "the named model itself must run"
     for key, field, value in leaves(model.spec):
         context = base | CONTEXTS.get(key, {}) | CONTEXTS.get((name, key), {})
-        for other in [] if (name, key) in NOT_YET else other_values(model, key, field, value):
+        for other in other_values(model, key, field, value):
             changed = outcome(name, context | {key: other}, seen)
             if isinstance(changed, str):
                 faults += [f"{key} = {other}: {changed}"] * (not names_key(changed, key))

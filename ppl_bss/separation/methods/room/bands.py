@@ -44,6 +44,10 @@ class BandFilters:
         self._smoother = PlacedFilter(still, None, particles, draws=_DRAWS, **options)
         self._learner.init()
 
+    def explain(self) -> Any:
+        """What the engine does with each site, and on which back end."""
+        return self._learner.explain()
+
     def restart(self, first: int, past: np.ndarray) -> None:
         """Forgets the taps. The next frame has the number `first`, and `past` holds those before it."""
         _start(self._learner, first, past)

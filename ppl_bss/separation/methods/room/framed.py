@@ -55,6 +55,8 @@ class FramedSeparator(SegmentSeparator):
         length = high - low + (low - high) % hop + last * lead_in
         signal = backlog.read(low - lead_in, low + length + self._model.spec.lookahead * hop) / level
         means, variances, posterior = self.infer(hear(signal, hop), low // hop)
+        if not low:
+            self.settings.backend = self.engine.explain().backend
         moments = np.stack([istft(means, OVERLAP), istft_variance(variances, OVERLAP)])
         moments[:, :lead_in] += self.overlap
         self.overlap = moments[:, length:].copy()

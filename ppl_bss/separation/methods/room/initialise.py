@@ -163,7 +163,7 @@ def _several_microphones(
         early[..., ::stride], frame_weights[::stride], floor, 1 / (stride * model.spec.hop_seconds)
     )
     seating, links, settings.counted_sources = _seating(
-        points, stride, places, talkers, np.random.default_rng(settings.seed)
+        points, stride, places, talkers, np.random.default_rng(settings.seed), follows
     )
     settings.num_sources, settings.seats = max(seating.owners) + 1, sum(seating.taken)
     progress("acquiring", 2, _STAGES)
@@ -211,13 +211,18 @@ def _principal_components(covariance: np.ndarray) -> np.ndarray:
 
 
 def _seating(
-    points: seats.Points, stride: int, places: np.ndarray, talkers: int | None, rng: np.random.Generator
+    points: seats.Points,
+    stride: int,
+    places: np.ndarray,
+    talkers: int | None,
+    rng: np.random.Generator,
+    follows: bool,
 ) -> tuple[Seating, list[voices.Link], int]:
     """The seats with their talkers, the changes of seat, and the number of talkers that the sound shows."""
     bands, frame_rate = len(points.spectra), points.rate * stride
     bins = search_bins(bands, frame_rate)
     searched = replace(points, spectra=points.spectra[bins], floor=points.floor[bins])
-    fitted, true_seats = seats.find_seats(searched, talkers, rng)
+    fitted, true_seats = seats.find_seats(searched, talkers, rng, more_may_come=follows)
 
     def extend(spectra: np.ndarray, floor: np.ndarray, numbers: np.ndarray) -> list[np.ndarray]:
         """Each bin starts from the masks of the nearest searched one, or else from the frames' weights."""

@@ -30,7 +30,9 @@ from the same talkers exchanged over a range of bins."""
 _NEW_SEAT_GAIN = 0.062
 """The share of the log likelihood that a seat must add. Among talkers who all speak at once, a true seat adds
 0.07 or more, and half of a talker or a burst of noise up to 0.055."""
-_CLEAR_GAIN, _DOUBTFUL_GAIN, _LEAST_GAIN = 0.1, 0.03, 0.004
+_CLEAR_GAIN, _MOVED_GAIN, _DOUBTFUL_GAIN, _LEAST_GAIN = 0.1, 0.04, 0.03, 0.004
+"""The shares that contradict the user's count; that suffice for a seat never heard with some other; under
+which no further talker is in a meeting; and that suffice if all take turns."""
 _SAME_DIRECTION = 0.75
 """Two seats with more `likeness_of_direction` than this are one place."""
 _TAKING_TURNS = 0.45
@@ -178,29 +180,35 @@ def concurrence(activity: np.ndarray, rate: float) -> np.ndarray:
     return turns @ turns.T
 
 
-def find_seats(points: Points, talkers: int | None, rng: np.random.Generator) -> tuple[Mixture, int]:
+def find_seats(
+    points: Points, talkers: int | None, rng: np.random.Generator, *, more_may_come: bool
+) -> tuple[Mixture, int]:
     """Adds seats while each is a true one. Returns the fit, and the number of true seats.
 
-    Where a true seat cannot be told from a false one, `talkers` decides: the fit then has that many.
+    Where a true seat cannot be told from a false one, `talkers` decides, unless `more_may_come`. There are
+    more seats than `talkers` only if somebody can have moved between two.
     """
     most = max(_MOST_COUNTED, (talkers or 0) + 2)
     from_windows = clustered(points, most)
     fitted, counted = from_windows[1], 1
 
-    def take_turns(fit: Mixture) -> bool:
-        return bool(np.triu(concurrence(points.activity(fit), points.rate), 1).max() < _TAKING_TURNS)
+    def apart(fit: Mixture) -> np.ndarray:
+        """For each pair of seats, whether they take turns."""
+        table = concurrence(points.activity(fit), points.rate)
+        return table[np.triu_indices(len(table), 1)] < _TAKING_TURNS
 
     for seats in range(2, most + 1):
-        larger, in_turns = from_windows[seats], seats > 2 and take_turns(fitted)
-        if not take_turns(larger) and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
+        larger, in_turns = from_windows[seats], seats > 2 and apart(fitted).all()
+        if not apart(larger).all() and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
             larger = best_fit(points, larger, rng)
-        gain = _gain(fitted, larger)
-        apart = concurrence(points.activity(larger), points.rate) < _TAKING_TURNS
-        # A seat that nobody can have moved to or from contradicts the user's count.
-        contradicts = seats > (talkers or most) and not apart.any()
-        least = _LEAST_GAIN if take_turns(larger) else _CLEAR_GAIN if contradicts else _NEW_SEAT_GAIN
+        gain, pairs = _gain(fitted, larger), apart(larger)
+        movable = pairs.sum() > apart(fitted).sum()
+        least = _LEAST_GAIN if pairs.all() else _MOVED_GAIN if movable else _NEW_SEAT_GAIN
         true = gain > least and not _has_twins(points, larger)
-        if not true and (seats > (talkers or 0) or (in_turns and gain < _DOUBTFUL_GAIN)):
+        if seats > (talkers or most) and not movable:
+            return fitted, seats if true and gain > _CLEAR_GAIN else counted
+        absent = gain < (_NEW_SEAT_GAIN if more_may_come else _DOUBTFUL_GAIN * in_turns)
+        if not true and (seats > (talkers or 0) or absent):
             break
         fitted, counted = larger, seats if true else counted
     return fitted, counted

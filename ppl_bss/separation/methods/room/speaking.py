@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ppl_bss.inference import SMC
 from ppl_bss.models.turns import LEAST_SHARE, TurnModel
+from ppl_bss.separation.placement import PlacedFilter
 
 STEP_FRAMES = 4
 CONTEXT_STEPS = 8
@@ -20,7 +20,7 @@ class Speaking:
     """Fixed-lag smoothing of `TurnModel`, afresh for each segment."""
 
     def __init__(self, owners: list[int], particles: int, seed: int, backend: str) -> None:
-        self.smc = SMC(
+        self.smc = PlacedFilter(
             TurnModel(tuple(owners)), None, particles, lag=CONTEXT_STEPS, moments="speaks", draws=0,
             seed=seed, backend=backend, check_track=False,
         )  # fmt: skip
