@@ -184,7 +184,7 @@ class Signals:
 
     def timeline(self, turns: Sequence[Any]) -> Figure:
         """Who spoke when."""
-        seconds = self._samples / self._rate
+        seconds = self._samples / self._rate if self._rate else None
         return figure(
             "Each bar is a turn of the talker in that source.",
             lambda ax: plots.plot_activity(turns, self._count, seconds, ax=ax),
