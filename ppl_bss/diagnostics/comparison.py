@@ -29,7 +29,13 @@ class Ranked(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The models, best first. Print it for a table and a verdict."""
+    """The models, best first. Print it for a table and a verdict.
+
+    Attributes:
+        ranking: For each model, its `name`, its `log_evidence` with the Monte Carlo `error`, how far it is
+            `behind` the best, its `probability` at equal prior odds, the `method`, and the single `runs`.
+        steps: The number of observations that were used.
+    """
 
     ranking: tuple[Ranked, ...]
     steps: int
@@ -62,6 +68,7 @@ class Comparison:
         return f"{self.best} fits best, by {second.behind:.1f} in log evidence over {self.steps} steps."
 
     def to_dict(self) -> dict[str, Any]:
+        """The verdict and the ranking as plain dictionaries, lists and numbers."""
         facts = {name: getattr(self, name) for name in ("best", "decisive", "verdict", "steps")}
         return facts | {"ranking": [each._asdict() for each in self.ranking]}
 

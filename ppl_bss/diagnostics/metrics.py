@@ -46,12 +46,30 @@ def _rescaled(signals: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def decibels(power: Any) -> Any:
-    """10 log10 of a power, or of an array of them."""
+    """A power in decibels.
+
+    Args:
+        power: A number or an array.
+
+    Returns:
+        10 log10 of it, in the same shape, held within ±300.
+    """
     return _ratio_db(np.asarray(power, float), np.ones(()))
 
 
 def si_sdr(estimate: Any, truth: Any) -> np.ndarray:
-    """The scale-invariant signal-to-distortion ratio of each column, (sources,), in dB."""
+    """The scale-invariant signal-to-distortion ratio (Le Roux et al., 2019), column by column.
+
+    Args:
+        estimate: (samples, sources).
+        truth: (samples, sources).
+
+    Returns:
+        (sources,), in dB.
+
+    Raises:
+        ValueError: If the shapes do not match, a value is not finite, or a true source is all zeros.
+    """
     estimate, truth = _pair(estimate, truth)
     if not truth.any(0).all():
         raise ValueError("A true source is all zeros, so its SI-SDR is not defined.")
@@ -60,7 +78,18 @@ def si_sdr(estimate: Any, truth: Any) -> np.ndarray:
 
 
 def assigned_si_sdr(estimate: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
-    """SI-SDR under the best assignment, and that assignment: `estimate[:, order]` matches `truth`."""
+    """SI-SDR under the best permutation of the outputs.
+
+    Args:
+        estimate: (samples, outputs), with at least as many outputs as true sources.
+        truth: (samples, sources).
+
+    Returns:
+        The scores in dB and the order, each (sources,). `estimate[:, order]` matches `truth`.
+
+    Raises:
+        ValueError: As for `si_sdr`.
+    """
     estimate, truth = _pair(estimate, truth, spare_outputs=True)
     table = np.stack([si_sdr(np.broadcast_to(out[:, None], truth.shape), truth) for out in estimate.T], 1)
     order = best_assignment(table)
@@ -68,12 +97,21 @@ def assigned_si_sdr(estimate: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mse(estimate: Any, truth: Any) -> float:
-    """The mean squared error over samples and sources (Daly, eq. 31, for one trial)."""
+    """The mean squared error over samples and sources (Daly, eq. 31, for one trial).
+
+    Args:
+        estimate: (samples, sources).
+        truth: (samples, sources).
+
+    Raises:
+        ValueError: If the shapes do not match, or a value is not finite.
+    """
     estimate, truth = _pair(estimate, truth)
     return float(np.mean((estimate - truth) ** 2))
 
 
 def mse_db(estimate: Any, truth: Any) -> float:
+    """`mse` in dB, with the same arguments and errors."""
     return float(decibels(mse(estimate, truth)))
 
 
@@ -86,7 +124,19 @@ def _shifts(signals: np.ndarray, max_delay: int) -> np.ndarray:
 
 
 def matching_outputs(estimate: Any, truth: Any, max_delay: int = 8) -> tuple[np.ndarray, np.ndarray]:
-    """For each true source, the output that fits it best at any gain, and by how many samples it is late."""
+    """For each true source, the output that fits it best at any gain and delay.
+
+    Args:
+        estimate: (samples, outputs), with at least as many outputs as true sources.
+        truth: (samples, sources).
+        max_delay: The largest shift that is tried, in samples either way.
+
+    Returns:
+        The outputs' numbers, and by how many samples each is late; both (sources,).
+
+    Raises:
+        ValueError: If the shapes do not match, a value is not finite, or `max_delay` is negative.
+    """
     estimate, truth = _pair(estimate, truth, spare_outputs=True)
     shifts = _shifts(estimate, max_delay)
     errors = np.array(
@@ -103,6 +153,17 @@ def align(estimate: Any, truth: Any, max_delay: int = 8) -> np.ndarray:
     """The estimate in the order, and with the gain, sign and whole-sample delay, that best fit the truth.
 
     A blind method cannot know these. Samples shifted in are zero, and count as error.
+
+    Args:
+        estimate: (samples, outputs), with at least as many outputs as true sources.
+        truth: (samples, sources).
+        max_delay: The largest shift that is tried, in samples either way.
+
+    Returns:
+        (samples, sources).
+
+    Raises:
+        ValueError: As for `matching_outputs`.
     """
     estimate, truth = _pair(estimate, truth, spare_outputs=True)
     order, delays = matching_outputs(estimate, truth, max_delay)
@@ -110,17 +171,26 @@ def align(estimate: Any, truth: Any, max_delay: int = 8) -> np.ndarray:
 
 
 def aligned_mse(estimate: Any, truth: Any, max_delay: int = 8) -> float:
+    """The mean squared error after `align`, with the same arguments and errors."""
     return mse(align(estimate, truth, max_delay), truth)
 
 
 def aligned_mse_db(estimate: Any, truth: Any, max_delay: int = 8) -> float:
+    """`aligned_mse` in dB, with the same arguments and errors."""
     return float(decibels(aligned_mse(estimate, truth, max_delay)))
 
 
 def performance_index(system: Any) -> Any:
-    """How far demixing times mixing, (..., sources, sources), is from a scaled permutation.
+    """How far a system is from a scaled permutation: the index PI of Todorović et al., section 5.
 
-    This is the index PI of Todorović et al., section 5. It is 0 for perfect separation.
+    Args:
+        system: The demixing matrix times the mixing matrix, (..., sources, sources).
+
+    Returns:
+        An index for each matrix. It is 0 for perfect separation.
+
+    Raises:
+        ValueError: If a matrix is not square, is under 2 by 2 or not finite, or has a row or column of zeros.
     """
     gains = np.abs(np.asarray(system, float))
     if gains.ndim < 2 or gains.shape[-1] != gains.shape[-2] or gains.shape[-1] < 2:
@@ -133,10 +203,21 @@ def performance_index(system: Any) -> Any:
 
 
 def siri_db(estimate: Any, mixture: Any, truth: Any) -> np.ndarray:
-    """The signal-to-interference-ratio improvement of each source, (sources,), in dB.
+    """The signal-to-interference-ratio improvement of each source.
 
     It is E(x_i - s_i)^2 / E(y_i - s_i)^2 (Todorović et al., section 5), once the order and scale of the
-    estimate y are resolved. `truth` is each source s_i at the level at which sensor x_i hears it.
+    estimate y are resolved.
+
+    Args:
+        estimate: (samples, outputs), with at least as many outputs as true sources.
+        mixture: The sensors x, (samples, sources).
+        truth: Each source s_i at the level at which sensor x_i hears it, (samples, sources).
+
+    Returns:
+        (sources,), in dB.
+
+    Raises:
+        ValueError: If the shapes do not match, or a value is not finite.
     """
     mixture, truth = _pair(mixture, truth)
     residual = align(estimate, truth, max_delay=0) - truth

@@ -29,9 +29,11 @@ Variances = dict[str, Tensor]
 
 @dataclass(frozen=True)
 class Bound:
-    """Least mean squared errors for each latent site of `step`, (steps, *event_shape).
+    """Least mean squared errors for each latent site of `step`, each (steps, *shape).
 
-    `filtered` is given the observations up to each step, and `predicted` those before it.
+    Attributes:
+        filtered: By site, given the observations up to each step.
+        predicted: By site, given those before it.
     """
 
     filtered: Variances
@@ -47,10 +49,22 @@ def pcrb(
     observed: Collection[str] = ("y",),
     known: Collection[str] = (),
 ) -> Bound:
-    """The bound for `model`, with expectations over `trials` simulations.
+    """The posterior Cramér-Rao bound of a model, by simulation.
 
-    `step(state)` must draw the `observed` sites itself. `known` names further sites whose values the
-    estimator is told, such as "h0" for an informed start. Every other site must be Gaussian.
+    Args:
+        model: Its `step(state)` must draw the observed sites itself.
+        steps: The length of the bound.
+        trials: The simulations over which expectations are taken.
+        seed: Fixes them.
+        observed: The names of the observed sites.
+        known: Further sites whose values the estimator is told, such as "h0" for an informed start.
+
+    Returns:
+        The bound for every other site.
+
+    Raises:
+        ValueError: If an unknown site is not Gaussian, the state is not linear in the sites, a name is not
+            a site's, or there are too few steps or trials.
     """
     if steps < 1 or trials < 2:
         raise ValueError(f"The bound needs at least 1 step and 2 trials, not {steps} and {trials}.")

@@ -76,9 +76,19 @@ def plot_waveform(
     color: Any = "C0",
     ax: Axes | None = None,
 ) -> Axes:
-    """A signal, (samples,), that begins at sample `start`, in its Gaussian credible band.
+    """Draws a signal in its Gaussian credible band. A long one is drawn as its envelope, which keeps peaks.
 
-    A long one is drawn as its envelope, so that no peak is lost.
+    Args:
+        mean: (samples,).
+        sd: Its standard deviations, (samples,), or None for no band.
+        rate: Samples a second. Without it, time is counted in samples.
+        level: The probability within the band.
+        start: The number of the first sample.
+        color: A Matplotlib colour.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the signal is empty or has more than one axis.
     """
     ax, mean = _axes(ax), _signal(mean)
     starts = _starts(len(mean))
@@ -95,7 +105,17 @@ def plot_waveform(
 def plot_spectrogram(
     signal: Any, rate: float | None = None, *, loudest: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Power over time and frequency, through 70 dB below the peak, or below `loudest` dB if given."""
+    """Draws the power of the STFT over time and frequency, through a range of 70 dB.
+
+    Args:
+        signal: (samples,).
+        rate: Samples a second. Without it, time is counted in samples.
+        loudest: The top of the range in dB. By default, the peak.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the signal is empty or has more than one axis.
+    """
     ax, signal = _axes(ax), np.nan_to_num(_signal(signal))
     wanted = 0.032 * rate if rate and rate >= 2000 else np.sqrt(4 * len(signal))
     frame = int(min(max(2 ** round(np.log2(wanted)), 8), len(signal)))
@@ -114,9 +134,17 @@ def plot_levels(
     noise: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The level over time of one sensor, (samples,), and of what its `sources`, (samples, sources), leave.
+    """Draws the level over time of one sensor, and of what its sources leave of it.
 
-    What is left should lie near `noise`, the model's noise standard deviation.
+    Args:
+        mixture: The sensor, (samples,).
+        sources: Their images at that sensor, (samples, sources).
+        rate: Samples a second. Without it, time is counted in samples.
+        noise: The model's noise standard deviation, near which what is left should lie.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the mixture is empty or has more than one axis.
     """
     ax, mixture = _axes(ax), _signal(mixture)
     starts = _starts(len(mixture), min(100, -(-len(mixture) // 16)))
@@ -128,7 +156,14 @@ def plot_levels(
 def plot_activity(
     turns: Sequence[Any], num_sources: int, seconds: float | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Who spoke when: a row for each source, and a bar for each of the `turns` of `Separation.activity`."""
+    """Draws who spoke when: a row for each source, and a bar for each turn.
+
+    Args:
+        turns: A `Separation.activity`.
+        num_sources: The number of rows.
+        seconds: The end of the time axis.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     ax = _axes(ax)
     for source in range(num_sources):
         spans = [(turn.start, turn.stop - turn.start) for turn in turns if turn.source == source]
@@ -147,7 +182,18 @@ def _site(archive: Archive, site: str) -> Variable:
 
 
 def plot_site(run: Any, site: str, *, level: float = 0.9, ax: Axes | None = None, **index: int) -> Axes:
-    """Each entry of a site over time, in its credible band. Keywords pick entries, as in `sensor=0`."""
+    """Draws each entry of a site over time, in its credible band.
+
+    Args:
+        run: Anything that `diagnose` takes.
+        site: The name of a site.
+        level: The probability within the band.
+        ax: The axes to draw on. By default, those of a new figure.
+        **index: Picks entries by the name of a dimension, as in `sensor=0`.
+
+    Raises:
+        ValueError: If the run has no draws of the site, or the site is static or lacks such a dimension.
+    """
     archive = archive_of(run)
     dims, values, _ = _site(archive, site)
     if "time" not in dims:
@@ -166,7 +212,17 @@ def plot_site(run: Any, site: str, *, level: float = 0.9, ax: Axes | None = None
 
 
 def plot_channel(run: Any, sensor: int = 0, source: int = 0, *, ax: Axes | None = None) -> Axes:
-    """The gain against frequency of one filter of the site "h", at several times. Later is darker."""
+    """The gain against frequency of one filter of the site "h", at several times. Later is darker.
+
+    Args:
+        run: Anything that `diagnose` takes.
+        sensor: The filter's sensor, from 0.
+        source: Its source, from 0.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the run has no draws of such a site.
+    """
     from matplotlib import colormaps
 
     archive = archive_of(run)
@@ -196,7 +252,15 @@ def _statistics(archive: Archive) -> dict[str, Variable]:
 
 
 def plot_ess(run: Any, *, ax: Axes | None = None) -> Axes:
-    """Each chain's effective sample size over time, its lowest values, and where it resampled."""
+    """Each chain's effective sample size over time, its lowest values, and where it resampled.
+
+    Args:
+        run: Anything that `diagnose` takes.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the run is not a filter's.
+    """
     archive = archive_of(run)
     statistics, ax = _statistics(archive), _axes(ax)
     steps, count = statistics["step"].values, archive.recall("engine")["num_particles"]
@@ -217,7 +281,15 @@ def plot_ess(run: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_evidence(run: Any, *, ax: Axes | None = None) -> Axes:
-    """Each chain's running log evidence, less their mean. A line that falls away is a lost chain."""
+    """Each chain's running log evidence, less their mean. A line that falls away is a lost chain.
+
+    Args:
+        run: Anything that `diagnose` takes.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the run is not a filter's.
+    """
     archive = archive_of(run)
     statistics, ax = _statistics(archive), _axes(ax)
     values = statistics["log_evidence_by_step"].values
@@ -235,7 +307,15 @@ def _transforms(run: Any) -> np.ndarray:
 
 
 def plot_calibration(run: Any, *, ax: Axes | None = None) -> Axes:
-    """Where the observations fell in their one-step forecasts. Flat is right; a U is overconfident."""
+    """Where the observations fell in their one-step forecasts. Flat is right; a U is overconfident.
+
+    Args:
+        run: Anything that `diagnose` takes.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the run kept no one-step predictions.
+    """
     pit, ax = _transforms(run), _axes(ax)
     pit = pit[np.isfinite(pit)]
     heights, edges = np.histogram(pit, int(np.clip(len(pit) // 50, 5, 20)), (0, 1), density=True)
@@ -248,7 +328,15 @@ def plot_calibration(run: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_whiteness(run: Any, *, ax: Axes | None = None) -> Axes:
-    """The share of the innovations' variance that the innovations at each earlier lag explain."""
+    """The share of the innovations' variance that the innovations at each earlier lag explain.
+
+    Args:
+        run: Anything that `diagnose` takes.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Raises:
+        ValueError: If the run kept no one-step predictions.
+    """
     found, ax = adequacy.whiteness(_transforms(run)), _axes(ax)
     edges = np.arange(len(found.by_lag) + 1) + 0.5
     ax.bar(edges[:-1] + 0.5, 100 * found.by_lag, color="C0", alpha=0.7)

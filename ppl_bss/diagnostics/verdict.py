@@ -15,7 +15,11 @@ _GRAVEST_FIRST: tuple[Status, ...] = ("fail", "warn", "pass", "skipped")
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The findings, gravest first. Print it to read them."""
+    """The outcome of `diagnose`. Print it to read it.
+
+    Attributes:
+        findings: Gravest first. Each has a `check`, a `status`, a `message`, `advice` and `figures`.
+    """
 
     findings: tuple[Finding, ...]
 
@@ -41,6 +45,7 @@ class Diagnosis:
         }[self.status]
 
     def to_dict(self) -> dict[str, Any]:
+        """The status, the headline and the findings, as JSON values."""
         findings = [finding._asdict() for finding in self.findings]
         return {"status": self.status, "headline": self.headline, "findings": findings}
 
@@ -56,7 +61,18 @@ class Diagnosis:
 
 
 def diagnose(run: Any) -> Diagnosis:
-    """Checks a `Posterior`, `Refined`, `Chains`, the result of `separate`, ArviZ data, or a posterior.nc."""
+    """Checks whether a run can be trusted.
+
+    Args:
+        run: A `Posterior`, `Refined` or `Chains`, the result of `separate`, ArviZ data, or the path of a
+            posterior.nc or of its folder.
+
+    Returns:
+        The outcome of every check that applies.
+
+    Raises:
+        TypeError: If `run` is none of those.
+    """
     archive = archive_of(run)
     findings = [*checks.separation(archive), *checks.fit(archive)]
     if "sample_stats" in archive.groups:

@@ -1,4 +1,7 @@
-"""Autoregressions that match power spectra."""
+"""Linear prediction: the autoregression whose autocovariances are those of a given power spectrum.
+
+The Levinson-Durbin recursion solves the Yule-Walker equations (Makhoul, 1975).
+"""
 
 import numpy as np
 

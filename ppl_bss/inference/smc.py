@@ -206,7 +206,15 @@ class SMC:
         return posterior
 
     def init(self, *args: Any, **kwargs: Any) -> None:
-        """Starts afresh from the seed. The arguments go to the model's and the guide's `init`."""
+        """Starts afresh from the seed.
+
+        Args:
+            *args: Passed to the model's and the guide's `init`, after the state.
+            **kwargs: Likewise.
+
+        Raises:
+            ParticlesDied: If no particle of some filter has a positive weight.
+        """
         if not self._seeded and self._current is not None:
             self._seed = None
         self._retire_state()
@@ -215,17 +223,52 @@ class SMC:
         self._current = filtering
 
     def step(self, *args: Any, **kwargs: Any) -> Posterior:
-        """Takes one step, and returns the estimates that have just reached their lag."""
+        """Takes one step.
+
+        Args:
+            *args: Passed to the model's and the guide's `step`, after the state.
+            **kwargs: Likewise.
+
+        Returns:
+            The estimates that have just reached their lag.
+
+        Raises:
+            RuntimeError: If `init` has not been called.
+            ParticlesDied: If no particle of some filter has a positive weight.
+            LostTrack: If a filter runs away.
+        """
         return self._moving().advance(Arguments.of_call(args, kwargs, self._settings.batch), Thinning())
 
     def feed(
         self, y: Any, *covariates: Any, draw_every: int = 0, progress: Progress | None = None
     ) -> Posterior:
-        """Takes a step for each row, at full speed. Draws are kept at multiples of `draw_every`, if given."""
+        """Takes a step for each row, at full speed.
+
+        Args:
+            y: The next observations, (steps, *shape), with any batch after the steps. NaN means missing.
+            *covariates: Further arguments of `step`, each with a row for every step.
+            draw_every: Draws are kept at the multiples of this step; 0 keeps none.
+            progress: As for `run`.
+
+        Returns:
+            The estimates that have reached their lag.
+
+        Raises:
+            RuntimeError: If `init` has not been called.
+            ParticlesDied: If no particle of some filter has a positive weight.
+            LostTrack: If a filter runs away.
+        """
         return self._feed(y, covariates, Thinning(draw_every), progress)
 
     def flush(self, *, draw_every: int = 0) -> Posterior:
-        """The last steps, which have not reached their lag. The filter itself is left as it is."""
+        """The estimates of the last steps, which have not reached their lag. The filter is left as it is.
+
+        Args:
+            draw_every: As for `feed`.
+
+        Raises:
+            RuntimeError: If `init` has not been called.
+        """
         return self._filtering.tail(Thinning(draw_every))
 
     def log_likelihood(self, y: Any, *covariates: Any, init_args: Sequence[Any] = ()) -> Tensor:
@@ -235,6 +278,11 @@ class SMC:
         are those of `run`. Value and gradient are exact if every site is integrated out. With particles they
         are consistent estimates: without a `seed` new at each call, and with one the same. A filter in
         progress is left as it is.
+
+        Args:
+            y: The observations, (steps, *shape). NaN means missing.
+            *covariates: Further arguments of `step`, each with a row for every step.
+            init_args: The arguments of `init`.
 
         Returns:
             The sum over any batch. If every particle dies it is -inf, with a warning and a gradient of zero.
@@ -261,6 +309,13 @@ class SMC:
         """Each site's fate and the reason, the Kalman filters, and the back end.
 
         Before the first step it tries one, on the arguments given here or on a stand-in for the observation.
+
+        Args:
+            *args: An example of the arguments of `step`, after the state.
+            **kwargs: Likewise.
+
+        Returns:
+            A table to print.
         """
         current = self._current
         if current and current.call and current.call.plan.trace.phase == "step" and not args and not kwargs:
@@ -292,7 +347,14 @@ class SMC:
             state._log_weights = values._log_weights.clone()
 
     def state_mean(self, key: Hashable) -> Tensor:
-        """The present mean of one entry of the state, over particles and chains, with any batch first."""
+        """The present mean of one entry of the state, over particles and chains, with any batch first.
+
+        Args:
+            key: The entry's key in `state`.
+
+        Raises:
+            KeyError: If the state has no such entry.
+        """
         filtering, settings = self._filtering, self._settings
         particles = filtering.particles
         values = (filtering.state() if filtering.eager else model_state(particles))[key].unflatten(
@@ -314,7 +376,14 @@ class SMC:
         return self._filtering.to_dict()
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        """Goes on from `state_dict()`, in place of `init`. The model and the settings must be the same."""
+        """Goes on from `state_dict()`, in place of `init`. The model and the settings must be the same.
+
+        Args:
+            stored: The result of `state_dict()`.
+
+        Raises:
+            ValueError: If it was saved with other settings, or in a format that this release cannot read.
+        """
         self._retire_state()
         self._current = Filtering.from_dict(self._planner, stored)
 

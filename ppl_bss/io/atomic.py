@@ -8,7 +8,17 @@ from pathlib import Path
 
 @contextmanager
 def atomic_path(path: Path | str) -> Iterator[Path]:
-    """Yields a hidden sibling of `path` to write to, which replaces `path` if the block succeeds."""
+    """Writes a file whole or not at all, as a context manager.
+
+    Args:
+        path: The file to make or replace.
+
+    Yields:
+        A hidden sibling to write to. It replaces `path` if the block succeeds, and is deleted otherwise.
+
+    Raises:
+        OSError: If the file cannot be written.
+    """
     path = Path(path)
     temporary = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
     try:

@@ -185,6 +185,13 @@ def _select(recording: Recording, options: ReadOptions) -> Recording:
 def open_recording(paths: Path | str | Sequence[Path | str], options: ReadOptions | None = None) -> Recording:
     """Opens an audio, table or array file, or several as the channels of one recording.
 
+    Args:
+        paths: The file or files.
+        options: How to read them, where the files leave that open.
+
+    Returns:
+        The recording, from which (samples, channels) can be read.
+
     Raises:
         InputError: If a file cannot be read, or could be read in more than one way.
     """

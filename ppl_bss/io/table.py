@@ -137,7 +137,17 @@ def open_table(path: Path, encoding: str, options: ReadOptions) -> Recording:
 def write_table(
     path: Path | str, names: Sequence[str], blocks: Iterable[np.ndarray], time: TimeColumn | None = None
 ) -> None:
-    """Writes blocks, each (rows, len(names)), atomically as UTF-8 CSV, after any time column."""
+    """Writes a UTF-8 CSV file, whole or not at all.
+
+    Args:
+        path: The file to make or replace.
+        names: The columns' headings.
+        blocks: The rows, in blocks of (rows, len(names)). NaN becomes an empty cell.
+        time: A recording's time column, to be written first.
+
+    Raises:
+        OSError: If the file cannot be written.
+    """
     header = [time.name, *names] if time else list(names)
     # Excel takes a file for UTF-8 only if it has a byte-order mark, which ASCII does not need.
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"

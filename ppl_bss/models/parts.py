@@ -102,9 +102,13 @@ class Silence:
 class TVARSource:
     """Time-varying autoregressive sources (Daly, eq. 1): s_k = a_k . (s_{k-1}, s_{k-2}, ...) + v_k.
 
-    `coefficients` is (sources, order) and `variance` is (sources,). `free`, (sources, order), is False
-    beyond a source's own order. With `dof` the excitation is Student's t. With `enforce_stability` a
-    particle whose coefficients are unstable gets zero weight.
+    Attributes:
+        coefficients: The process of a, (sources, order).
+        variance: The process of the excitation variance, (sources,).
+        free: (sources, order), False beyond a source's own order.
+        dof: If given, the excitation is Student's t with these degrees of freedom.
+        silence: If given, the Markov chain that switches each source off and on.
+        enforce_stability: Whether a particle whose coefficients are unstable gets zero weight.
     """
 
     coefficients: Process
@@ -123,12 +127,23 @@ class TVARSource:
         return self.coefficients.shape[1]
 
     def init(self, state: State) -> None:
+        """Draws the initial sites into `state`."""
         self.coefficients.init(state)
         self.variance.init(state)
         if self.silence is not None:
             self.silence.init(state)
 
     def step(self, state: State, past: Tensor, covariates: Covariates) -> Tensor:
+        """Draws the site "s".
+
+        Args:
+            state: The model's state, which is changed in place.
+            past: The earlier samples, (..., sources, order), newest first.
+            covariates: This step's inputs, by name.
+
+        Returns:
+            (..., sources).
+        """
         variance = student_variance("source_precision", self.variance.step(state, covariates), self.dof)
         if self.silence is not None:
             variance = variance * (self.silence.level + (1 - self.silence.level) * self.silence.step(state))
@@ -154,9 +169,12 @@ class TVARSource:
 
 @dataclass(frozen=True, eq=False)
 class FIRChannel:
-    """Time-varying FIR filters (Daly, eq. 5). `coefficients` is (sensors, sources, taps), lag 0 first.
+    """Time-varying FIR filters (Daly, eq. 5).
 
-    Where `free`, of the same shape, is False, a tap is exactly its value in `fixed` (by default zero).
+    Attributes:
+        coefficients: The process of the taps, (sensors, sources, taps), lag 0 first.
+        free: In the same shape. Where it is False, a tap is exactly its value in `fixed`.
+        fixed: In the same shape; zero by default.
     """
 
     coefficients: Process
@@ -172,6 +190,7 @@ class FIRChannel:
         return self.coefficients.shape[2]
 
     def init(self, state: State) -> None:
+        """Draws the initial sites into `state`."""
         self.coefficients.init(state)
 
     def filters(self, state: State, covariates: Covariates) -> Tensor:
@@ -184,15 +203,28 @@ class FIRChannel:
         return filters
 
     def step(self, state: State, window: Tensor, covariates: Covariates) -> Tensor:
+        """Advances the filters, and applies them.
+
+        Args:
+            state: The model's state, which is changed in place.
+            window: The latest source samples, (..., sources, taps), newest first.
+            covariates: This step's inputs, by name.
+
+        Returns:
+            The sensors without their noise, (..., sensors).
+        """
         return (self.filters(state, covariates) * window[..., None, :, :]).sum(-1).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
 class WhiteNoise:
-    """Independent noise at each sensor, Gaussian or with `dof` Student's t. `variance` is (sensors,).
+    """Independent noise at each sensor.
 
-    With `impulse_chance`, (sensors,), it is a contaminated Gaussian: where the site "impulse" is 1, the
-    variance is `impulse_ratio` times as large.
+    Attributes:
+        variance: The process of its variance, (sensors,).
+        dof: If given, the noise is Student's t with these degrees of freedom.
+        impulse_chance: If given, (sensors,), the noise is a contaminated Gaussian with the site "impulse".
+        impulse_ratio: The factor on the variance where "impulse" is 1.
     """
 
     variance: Process
@@ -201,11 +233,23 @@ class WhiteNoise:
     impulse_ratio: float = 1.0
 
     def init(self, state: State) -> None:
+        """Draws the initial sites into `state`."""
         self.variance.init(state)
         if self.impulse_chance is not None:
             self.impulse_chance.init(state)
 
     def step(self, state: State, clean: Tensor, y: Tensor | None, covariates: Covariates) -> Tensor:
+        """Observes or draws the site "y".
+
+        Args:
+            state: The model's state, which is changed in place.
+            clean: The sensors without their noise, (..., sensors).
+            y: The observation, (sensors,), or None to draw it.
+            covariates: This step's inputs, by name.
+
+        Returns:
+            The site's value.
+        """
         variance = student_variance("noise_precision", self.variance.step(state, covariates), self.dof)
         if self.impulse_chance is not None:
             hit = pyro.sample(

@@ -64,10 +64,21 @@ def simulate(
     covariates: Sequence[Any] = (),
     max_plate_nesting: int = 0,
 ) -> dict[str, Tensor]:
-    """Every site of one run, in float64: step sites as (steps, ...), and initial sites such as "h0".
+    """Draws from a model by running its `init` and `step`. The global generators are left alone.
 
-    With `trials`, that many independent runs are drawn at once, on a new first axis. Each covariate is
-    (steps, ...). `max_plate_nesting` is the most plates that the model nests.
+    Args:
+        model: Its `step` is called with None for the observation.
+        steps: The length of the run.
+        seed: Fixes the draws.
+        trials: If given, this many independent runs are drawn at once, on a new first axis.
+        covariates: Further arguments of `step`, each (steps, ...).
+        max_plate_nesting: The most plates that the model nests.
+
+    Returns:
+        Every site in float64: those of `step` as (steps, *shape), and those of `init` in their own shape.
+
+    Raises:
+        ValueError: If `steps` or `trials` is under 1, a covariate is too short, or a site overflows.
     """
     if steps < 1 or (trials is not None and trials < 1):
         raise ValueError(f"steps and trials must be at least 1, not {steps} and {trials}.")

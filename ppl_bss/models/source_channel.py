@@ -35,9 +35,16 @@ class SourceChannelModel:
     """The state-space model of Daly et al. and of Andrieu and Godsill, composed of three parts.
 
     It runs under `ppl_bss.inference.SMC` and `pyro.infer.SMCFilter`. `state["window"]` holds the latest
-    source samples, (..., sources, memory), newest first. It starts as the site "s0", with mean
-    `window_mean` and variance `window_var`. `spec` is the declaration that the model was built from; a
-    changed copy has none. `restart` lets a filter that has lost track go on from other samples.
+    source samples, (..., sources, memory), newest first. It starts as the site "s0".
+
+    Attributes:
+        source: Draws the sources from their past, as `TVARSource` does.
+        channel: Takes them to the sensors, as `FIRChannel` does.
+        noise: Observes the sensors, as `WhiteNoise` does.
+        window_mean: The mean of "s0".
+        window_var: Its variance.
+        spec: The declaration that the model was built from. A changed copy has none.
+        restart: Lets a filter that has lost track go on from other samples.
     """
 
     source: Source
@@ -76,9 +83,18 @@ class SourceChannelModel:
         return labelling.num_labellings(self)
 
     def align_chains(self, draws: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+        """Gives all chains the first one's permutation, sign and scale of the sources.
+
+        Args:
+            draws: By site, (chains, draws, time, *shape). They are changed in place.
+
+        Returns:
+            Each chain's "order", "gain" and "delay"; nothing if the channel is not blind.
+        """
         return labelling.align_chains(self, draws)
 
     def init(self, state: State) -> None:
+        """Draws the initial sites of all parts, and "s0", into `state`."""
         self.source.init(state)
         self.channel.init(state)
         self.noise.init(state)
@@ -86,7 +102,19 @@ class SourceChannelModel:
         state["window"] = gaussian_start("s", zeros + self.window_mean, zeros + self.window_var)
 
     def step(self, state: State, y: Tensor | None = None, *covariates: Tensor) -> Tensor:
-        """Advances one sample. `y`, (sensors,), is observed, or drawn if None."""
+        """Advances one sample.
+
+        Args:
+            state: The model's state, which is changed in place.
+            y: The observation, (sensors,), or None to draw it.
+            *covariates: One value for each name in `covariates`.
+
+        Returns:
+            The value of the site "y".
+
+        Raises:
+            ValueError: If the number of sensors or of covariates is wrong.
+        """
         names = self.covariates
         if len(covariates) != len(names):
             raise ValueError(f"The model takes the covariates {names} after y, but got {len(covariates)}.")
@@ -111,11 +139,20 @@ class SourceChannelModel:
     def simulate(
         self, steps: int, seed: int = 0, *, trials: int | None = None, **covariates: Any
     ) -> dict[str, Tensor]:
-        """Every site in float64, by running `init` and `step`. The global generators are left alone.
+        """Draws from the model, by running `init` and `step`. The global generators are left alone.
 
-        "y" is (steps, sensors), "s" (steps, sources), "a" (steps, sources, order) and "h" (steps, sensors,
-        sources, taps). The initial values are "a0", "h0" and "s0". `trials` adds a first axis of
-        independent runs.
+        Args:
+            steps: The length of the run.
+            seed: Fixes the draws.
+            trials: If given, this many independent runs, on a new first axis.
+            **covariates: (steps, ...) for each name in `covariates`.
+
+        Returns:
+            Every site in float64. "y" is (steps, sensors), "s" (steps, sources), "a" (steps, sources, order)
+            and "h" (steps, sensors, sources, taps). The initial values are "a0", "h0" and "s0".
+
+        Raises:
+            ValueError: If the covariates are not the model's, or a site overflows.
         """
         if set(covariates) != set(self.covariates):
             raise ValueError(f"The model needs the covariates {self.covariates}, not {tuple(covariates)}.")
@@ -123,13 +160,22 @@ class SourceChannelModel:
         return simulate(self, steps, seed, trials=trials, covariates=inputs)
 
     def replace(self, **parts: Any) -> "SourceChannelModel":
-        """A copy with other parts, such as `model.replace(noise=my_noise)`."""
+        """A copy with other parts, such as `model.replace(noise=my_noise)`.
+
+        Args:
+            **parts: New values of the attributes.
+        """
         return dataclasses.replace(self, spec=None, **parts)
 
     def starting_from(self, values: Mapping[str, Any], std: Any = 0.0) -> "SourceChannelModel":
-        """A copy whose Gaussian initial sites ("a0", "h0", "s0", ...) are centred on those in `values`.
+        """A copy whose Gaussian initial sites ("a0", "h0", "s0", ...) are centred on given values.
 
-        `values` may be the result of `simulate`. `std` is a number, or a number or array for each site.
+        Args:
+            values: By site, in the site's shape. It may be the result of `simulate`.
+            std: The standard deviation about them: a number, or a number or array for each site.
+
+        Raises:
+            ValueError: If no initial site is given, or one has the wrong shape or is not finite.
         """
         shapes = {f"{node.name}0": node.shape for node in _nodes(self) if hasattr(node, "started")}
         shapes["s0"] = (self.num_sources, self.memory)
@@ -153,9 +199,15 @@ class SourceChannelModel:
         return model
 
     def given(self, *names: str) -> "SourceChannelModel":
-        """A copy that takes the named processes ("a", "h", "source_var", "noise_var") as covariates.
+        """A copy that takes some of its processes as covariates.
 
         `model.given("a", "h")` with known variances is linear and Gaussian: it is the oracle's model.
+
+        Args:
+            *names: Any of "a", "h", "source_var" and "noise_var".
+
+        Raises:
+            ValueError: If the model has no such process.
         """
         known = [node.name for node in _nodes(self) if hasattr(node, "name")]
         for name in names:

@@ -29,7 +29,20 @@ _LOWEST_RATE = 2000
 
 
 def synthetic_speech(samples: int, num_sources: int = 1, rate: float = 8000, seed: int = 0) -> np.ndarray:
-    """Independent talkers, (samples, sources), each with zero mean and unit variance."""
+    """Independent synthetic talkers.
+
+    Args:
+        samples: The length; 2 or more.
+        num_sources: The number of talkers.
+        rate: Samples a second; 2,000 or more.
+        seed: Fixes the voices and what they say.
+
+    Returns:
+        (samples, sources), each with zero mean and unit variance.
+
+    Raises:
+        ValueError: If an argument is under its least value.
+    """
     if samples < 2 or num_sources < 1 or rate < _LOWEST_RATE:
         raise ValueError(
             f"Synthetic speech needs 2 samples, 1 source and {_LOWEST_RATE} Hz at least; "

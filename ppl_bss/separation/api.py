@@ -41,7 +41,11 @@ _SIZES = ("taps", "ar_order", "lag", "particles", "chains")
 
 
 def excerpt_length(rate: float | None) -> int:
-    """The samples that acquisition wants: about 8 s of sound. It can do with far fewer."""
+    """The samples that initialisation wants: about 8 s of sound. It can do with far fewer.
+
+    Args:
+        rate: Samples a second, or None if unknown.
+    """
     return 65536 if rate is None or rate < AUDIO_RATE else round(8.192 * rate)
 
 
@@ -71,11 +75,21 @@ def _check(options: Options, samples: int, sensors: int, *, in_memory: bool) -> 
 def start(
     excerpt: Any, options: Options | None = None, offset: int = 0, progress: Progress | None = None
 ) -> Separator:
-    """Acquires on `excerpt` (samples, sensors), and returns a separator that awaits the recording.
+    """Initialises a streaming separation on an excerpt.
 
-    The excerpt is the recording's samples from `offset` on; `excerpt_length` says how many are useful.
-    Feed the whole recording afterwards, the excerpt included. Unlike `separate`, this does not remove
-    offsets, spikes or dead sensors. NaN means missing.
+    Unlike `separate`, this does not remove offsets, spikes or dead sensors.
+
+    Args:
+        excerpt: (samples, sensors). `excerpt_length` says how many samples are useful. NaN means missing.
+        options: The settings, as for `separate`.
+        offset: The number of the excerpt's first sample in the recording.
+        progress: Called with a stage's name, the work done in it, and its total.
+
+    Returns:
+        A separator that awaits the whole recording from its first sample, the excerpt included.
+
+    Raises:
+        InputError: If a sensor has too few usable samples, or an option does not suit the excerpt.
     """
     excerpt, options = checked_block(excerpt), options or Options()
     heard = np.nan_to_num(excerpt) != 0
@@ -117,7 +131,18 @@ def _start_stream(
 
 
 def restore(state: dict[str, Any], model: Any = None) -> Separator:
-    """The separator that gave `state_dict()`. A model built in Python must be passed again."""
+    """Goes on from a saved separator.
+
+    Args:
+        state: The result of its `state_dict()`, from this release or an earlier one.
+        model: Its model again, if that was built in Python.
+
+    Returns:
+        A separator that awaits the next block.
+
+    Raises:
+        InputError: If the state is of a newer format.
+    """
     state = migrated(state)
     return Stream.restore(state, known_methods()[state["method"]].separator, model)
 

@@ -66,7 +66,11 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return tags
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Learns the mixing from `X`, (n_samples, n_features). Doubts are raised as warnings.
+        """Learns the mixing, and returns this estimator. Doubts are raised as warnings.
+
+        Args:
+            X: (n_samples, n_features), in the order of time. NaN means missing.
+            y: Not used.
 
         Raises:
             InputError: If an argument is out of range, or `X` is too short for it.
@@ -111,7 +115,17 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """The sources (n_samples, n_components) of `X`, (n_samples, n_features)."""
+        """Separates sensor data.
+
+        Args:
+            X: (n_samples, n_features). NaN means missing.
+
+        Returns:
+            The sources, (n_samples, n_components).
+
+        Raises:
+            NotFittedError: Before `fit`.
+        """
         check_is_fitted(self, "components_")
         centred = (
             validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False) - self.mean_
@@ -125,7 +139,17 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return Estimate.join([*pieces, separator.flush()]).dry / self._deviations
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The sensors (n_samples, n_features) that the sources `X`, (n_samples, n_components), give."""
+        """Mixes sources back to the sensors.
+
+        Args:
+            X: (n_samples, n_components).
+
+        Returns:
+            (n_samples, n_features).
+
+        Raises:
+            NotFittedError: Before `fit`.
+        """
         check_is_fitted(self, "components_")
         return check_array(X, dtype=np.float64) @ self.mixing_.T + self.mean_
 

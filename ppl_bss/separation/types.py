@@ -71,10 +71,14 @@ class Options:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Posterior means and standard deviations over a run of samples, each (samples, sources).
+    """Posterior means and standard deviations over a run of samples.
 
-    `sources` holds each source as the reference sensor hears it, and `dry` each source with the
-    channel removed. `posteriors` holds the pieces of the engine's posterior that they came from.
+    Attributes:
+        sources: (samples, sources). Each source's image at the reference sensor, in the input's units.
+        dry: (samples, sources). Each source with the channel removed.
+        source_sd: The standard deviations of `sources`, in the same shape.
+        dry_sd: Those of `dry`.
+        posteriors: The pieces of the engine's posterior that they came from.
     """
 
     sources: np.ndarray
@@ -87,11 +91,21 @@ class Estimate:
         return len(self.sources)
 
     def limits(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper credible limits of `sources`."""
+        """Gaussian credible limits of `sources`.
+
+        Args:
+            level: The probability between the limits.
+
+        Returns:
+            The lower and the upper limit, each (samples, sources).
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1.
+        """
         return _limits(self.sources, self.source_sd, level)
 
     def dry_limits(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper credible limits of `dry`."""
+        """Gaussian credible limits of `dry`. The argument, result and errors are those of `limits`."""
         return _limits(self.dry, self.dry_sd, level)
 
     def scaled(self, level: float) -> Estimate:
@@ -110,11 +124,16 @@ class Estimate:
 
     @staticmethod
     def empty(num_sources: int) -> Estimate:
+        """An estimate of `num_sources` sources with no samples."""
         return Estimate(*np.zeros((4, 0, num_sources)))
 
     @staticmethod
     def join(pieces: Sequence[Estimate]) -> Estimate:
-        """Consecutive estimates as one."""
+        """Consecutive estimates as one.
+
+        Args:
+            pieces: One or more, in order, such as the results of `feed` and `flush`.
+        """
         posteriors = tuple(posterior for piece in pieces for posterior in piece.posteriors)
         return Estimate.unpack(np.concatenate([piece.packed() for piece in pieces]), posteriors)
 
@@ -131,13 +150,17 @@ class Turn(NamedTuple):
 class Separation(Estimate):
     """The estimate of a whole recording, with how it was made.
 
-    `channel` is (sensors, sources, taps): the filters from `dry` to the sensors at the start of the
-    recording, at `settings["working_rate"]`. It is None for a model that has no such filters.
-
-    `recording` is the input, (samples, input columns). For the instantaneous model, `mixing` is
-    (input columns, sources): each `dry` source's weight in every column, those set aside included.
-
-    `activity` says who spoke when. It is None for data that are not sound.
+    Attributes:
+        posterior: The engine's posterior. `to_arviz` exports it.
+        settings: Every choice that was made. `settings["estimated"]` names those that came from the data.
+        warnings: What may be wrong with the input or the result, in sentences.
+        channel: (sensors, sources, taps). The filters from `dry` to the sensors at the start of the
+            recording, at `settings["working_rate"]`. None for a model that has no such filters.
+        rate: Samples a second, if known.
+        recording: The input, (samples, input columns).
+        mixing: (input columns, sources), for the instantaneous model. Each `dry` source's weight in every
+            column, those set aside included.
+        activity: Who spoke when. None for data that are not sound.
     """
 
     posterior: Any = field(repr=False)
@@ -213,7 +236,17 @@ class Separator(Protocol):
     def channel(self) -> np.ndarray | None: ...
 
     def feed(self, block: np.ndarray) -> Estimate:
-        """Takes the next (samples, sensors) and returns the samples that are ready, which may be none."""
+        """Takes the next samples.
+
+        Args:
+            block: (samples, sensors), of any length. NaN means missing.
+
+        Returns:
+            The samples that are ready, which may be none.
+
+        Raises:
+            RuntimeError: If `flush` has been called.
+        """
 
     def flush(self) -> Estimate:
         """Ends the recording and returns the remaining samples."""

@@ -22,6 +22,14 @@ class ComplexNormal(dist.TorchDistribution):
     Its real and imaginary parts are independent, each with variance `scale² / 2`. The engine treats it
     as it does `Normal`: a site that is only used linearly is integrated out.
 
+    Args:
+        loc: The mean, complex or real.
+        scale: The standard deviation, real and positive. It broadcasts with `loc`.
+        validate_args: As for any PyTorch distribution.
+
+    Raises:
+        ValueError: If `scale` is complex.
+
     >>> round(ComplexNormal(1j, 2.0).log_prob(torch.tensor(1j)).exp().item() * 4 * math.pi, 4)
     1.0
     """

@@ -128,20 +128,50 @@ class Estimates:
         return [name for name in dict.fromkeys(names) if name != LIKELIHOOD]
 
     def mean(self, site: str, *, by_chain: bool = False) -> Tensor:
-        """(steps, *shape), averaged over chains; or (chains, steps, *shape)."""
+        """The posterior mean at each step, averaged over chains.
+
+        Args:
+            site: The name of a site.
+            by_chain: Keep the chains apart, on a new first axis.
+
+        Returns:
+            (steps, *shape), or (chains, steps, *shape).
+
+        Raises:
+            KeyError: If there is no such site, or its moments were not kept.
+        """
         mean = self._arranged(self._series("site", site).mean)
         return mean if by_chain else mean.mean(0)
 
     def variance(self, site: str, *, by_chain: bool = False) -> Tensor:
-        """Like `mean`. Over chains it is the variance of their mixture."""
+        """The posterior variance: over chains, that of their mixture. All else is as for `mean`."""
         return self._variance(self._series("site", site), by_chain)
 
     def steps(self, site: str) -> Steps:
-        """The step that each row of `mean` and `variance` describes."""
+        """The step that each row of `mean` and `variance` describes.
+
+        Args:
+            site: The name of a site.
+
+        Returns:
+            (steps,), counted from 0.
+        """
         return self._series("site", site).steps
 
     def forecast(self, site: str) -> Forecast:
-        """The one-step predictions of a run with `predictions=True`, pooled over chains."""
+        """The one-step predictions of a run with `predictions=True`, pooled over chains.
+
+        Args:
+            site: The name of a site.
+
+        Returns:
+            `mean` and `variance`, each (steps, *shape), and for an observed site `pit`, the probability
+            integral transform of each observation.
+
+        Raises:
+            ValueError: If the run kept no predictions.
+            KeyError: If it has none of this site.
+        """
         if not self.settings.predictions:
             raise ValueError("One-step predictions are kept only by SMC(..., predictions=True).")
         if ("forecast", site) not in self._moments and self.origin.fate(site) == "observed":
@@ -219,11 +249,19 @@ class Estimates:
 
         At one step, the draws of all sites of the same lag are joint. Draws at different steps are not a
         path. Draws of one particle are adjacent, and `draw_particles` says which those are.
+
+        Args:
+            site: The name of a site.
+
+        Raises:
+            KeyError: If there is no such site.
+            ValueError: If no draws of it were kept.
         """
         draws = torch.cat([self._realise(site, part) for part in self._snapshots_of(site)])
         return self._arranged(draws.movedim(2, -1)).movedim(-1, 1)
 
     def draw_steps(self, site: str) -> Steps:
+        """The steps at which `draws(site)` were kept, (kept steps,), counted from 0."""
         return np.concatenate([part.steps for part in self._snapshots_of(site)])
 
     def draw_particles(self, site: str) -> Tensor:

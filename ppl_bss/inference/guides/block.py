@@ -1,4 +1,8 @@
-"""Block sequential importance sampling (Daly, Reilly and Manton, section VI)."""
+"""Block sequential importance sampling (Daly, Reilly and Manton, section VI).
+
+The last steps are proposed afresh, given all their observations. The weights are those of Doucet, Briers and
+Sénécal (2006), which keep the estimate of the marginal likelihood unbiased.
+"""
 
 import math
 from collections.abc import Collection

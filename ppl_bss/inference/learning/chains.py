@@ -69,23 +69,43 @@ class Chains:
         return list(self._draws)
 
     def draws(self, site: str) -> Tensor:
-        """(chains, draws, *shape). All sites' draws are joint."""
+        """Posterior draws of a parameter. Those of all parameters are joint.
+
+        Args:
+            site: The name of a static site.
+
+        Returns:
+            (chains, draws, *shape).
+
+        Raises:
+            KeyError: If it is not one of the parameters.
+        """
         if site not in self._draws:
             raise KeyError(unknown("parameter", site, self._draws) + " paths() draws the other sites.")
         return self._draws[site]
 
     def mean(self, site: str) -> Tensor:
+        """The posterior mean, in the site's own shape. The argument and errors are those of `draws`."""
         return self.draws(site).mean((0, 1))
 
     def variance(self, site: str) -> Tensor:
+        """The posterior variance, in the site's own shape. The argument and errors are those of `draws`."""
         return self.draws(site).var((0, 1))
 
     def ess(self, site: str) -> float:
-        """The effective sample size of the site's worst number. Under SMC^2 it counts only distinct draws."""
+        """The effective sample size of the site's worst number. Under SMC^2 it counts only distinct draws.
+
+        Args:
+            site: The name of a parameter.
+        """
         return float(self._mixing[site].ess.min())
 
     def r_hat(self, site: str) -> float:
-        """The rank-normalised split R-hat of the site's worst number."""
+        """The rank-normalised split R-hat of the site's worst number.
+
+        Args:
+            site: The name of a parameter.
+        """
         return float(self._mixing[site].r_hat.max())
 
     @property
@@ -128,6 +148,9 @@ class Chains:
     def paths(self, draws: int = 100) -> dict[str, Tensor]:
         """Smooths: draws every site given all the data, at up to `draws` evenly spaced draws of each chain.
 
+        Args:
+            draws: The most paths for each chain. Each costs one run of a filter.
+
         Returns:
             Joint draws by name: (chains, draws, steps, *shape) for a site of `step`, and for an entry of the
             state that the particles carry; (chains, draws, *shape) for a site of `init`.
@@ -140,6 +163,14 @@ class Chains:
         """As `SMC.forecast` from the end of the data, but over the posterior of the parameters too.
 
         Its `draws` are all in one chain, and come from up to a quarter as many draws of the parameters.
+
+        Args:
+            steps: How far ahead.
+            *covariates: Further arguments of `step`, each with a row for every coming step.
+            draws: The number of paths.
+
+        Raises:
+            ValueError: If `steps` or `draws` is under 1.
         """
         check_count("draws", draws, 1)
         values = self._thinned(math.ceil(draws / 4 / len(self._values)))

@@ -1,4 +1,4 @@
-"""What the planner asks of a guide."""
+"""What the planner asks of a guide. This is internal: users write Pyro guides."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection

@@ -50,15 +50,35 @@ class Ahead:
         return [site for site in self._moments.sites if site in self._paths]
 
     def mean(self, site: str) -> Tensor:
-        """(steps, *shape). Exact if nothing is sampled. For an entry of the state, that of its draws."""
+        """The predictive mean. It is exact if nothing is sampled.
+
+        Args:
+            site: The name of a site; or a key of the state, whose mean is that of its draws.
+
+        Returns:
+            (steps, *shape).
+
+        Raises:
+            KeyError: If the forecast has no such site.
+        """
         return self._moments.mean(site) if site in self.sites else self.draws(site).mean((0, 1))
 
     def variance(self, site: str) -> Tensor:
-        """Like `mean`."""
+        """The predictive variance, (steps, *shape). The argument and errors are those of `mean`."""
         return self._moments.variance(site) if site in self.sites else self.draws(site).var((0, 1))
 
     def draws(self, site: str) -> Tensor:
-        """(chains, draws, steps, *shape) of a site or an entry of the state. Each draw is one joint path."""
+        """Draws from the predictive distribution. Each is one path, joint over steps and sites.
+
+        Args:
+            site: The name of a site, or a key of the state.
+
+        Returns:
+            (chains, draws, steps, *shape).
+
+        Raises:
+            KeyError: If the forecast has no such site.
+        """
         if site not in self._paths:
             raise KeyError(
                 unknown("site", site, self._paths) + " A forecast has those that all its steps have."

@@ -96,21 +96,46 @@ class Refined:
         return list(self._summaries)
 
     def mean(self, site: str, *, by_chain: bool = False) -> Tensor:
-        """Over all sweeps after the warm-up and all chains; or with the chains first."""
+        """The smoothed mean, over all chains and all sweeps after the warm-up.
+
+        Args:
+            site: The name of a site.
+            by_chain: Keep the chains apart, on a new first axis.
+
+        Returns:
+            (steps, *shape) for a site of `step`, and the site's own shape for one of `init`.
+
+        Raises:
+            KeyError: If there is no such site.
+        """
         mean = self._summary(site).mean
         return mean if by_chain else mean.mean(0)
 
     def variance(self, site: str, *, by_chain: bool = False) -> Tensor:
-        """Like `mean`. Over chains it is the variance of their mixture."""
+        """The smoothed variance: over chains, that of their mixture. All else is as for `mean`."""
         mean, variance, _ = self._summary(site)
         return variance if by_chain else (variance + (mean - mean.mean(0)).abs().square()).mean(0)
 
     def draws(self, site: str) -> Tensor:
-        """Whole paths from evenly spaced sweeps, with chains and draws first. All sites' draws are joint."""
+        """Whole paths from evenly spaced sweeps. All sites' draws are joint.
+
+        Args:
+            site: The name of a site.
+
+        Returns:
+            (chains, draws, steps, *shape). A site of `init` has no steps.
+
+        Raises:
+            KeyError: If there is no such site.
+        """
         return self._summary(site).draws
 
     def to_arviz(self, **options: Any) -> Any:
-        """The smoothed draws. Takes `sites`, `align`, `max_values` and `coords`, as `Posterior.to_arviz`."""
+        """The smoothed draws, as `InferenceData` under ArviZ 0.x or a `DataTree` under 1.x.
+
+        Args:
+            **options: `sites`, `align`, `max_values` and `coords`, as for `Posterior.to_arviz`.
+        """
         return to_arviz(export_paths(self, **options))
 
     @property

@@ -43,7 +43,16 @@ class DemixerSpec(Spec):
 
 
 class Demixer:
-    """One of the three demixers, for `num_sources` sources and as many channels. Keywords are settings."""
+    """An online demixer of an instantaneous mixture, with as many channels as sources.
+
+    Args:
+        num_sources: 2 or more.
+        method: "ekf", "stochastic-gradient" or "natural-gradient".
+        **settings: The keys of a recipe's `[demixer]` table, which docs/demixers.md lists.
+
+    Raises:
+        ValueError: If there are too few sources, or a setting is unknown or out of range.
+    """
 
     def __init__(self, num_sources: int, method: str = "ekf", **settings: Any) -> None:
         if num_sources < 2:
@@ -66,7 +75,17 @@ class Demixer:
         return self._outward(self._arrays["demixing"])
 
     def adapt(self, block: Any) -> np.ndarray:
-        """Learns from `block`, (samples, channels). Returns the demixing matrix that met each sample."""
+        """Learns from the next samples.
+
+        Args:
+            block: (samples, channels).
+
+        Returns:
+            The demixing matrix that met each sample, (samples, sources, channels).
+
+        Raises:
+            ValueError: If the block has another shape.
+        """
         x, size = np.asarray(block, dtype=float), len(self._pivots)
         if x.ndim != 2 or x.shape[1] != size:
             raise ValueError(f"A block must be (samples, {size}), but its shape is {x.shape}.")
@@ -125,21 +144,34 @@ class Demixer:
             arrays["curvature"] *= (scales / scales[:, None]) ** 2
 
     def feed(self, block: Any) -> np.ndarray:
-        """Learns from `block` and returns its outputs, (samples, sources). A missing sample gives zeros."""
+        """Learns from the next samples, and separates them.
+
+        Args:
+            block: (samples, channels).
+
+        Returns:
+            (samples, sources). A sample with a missing value gives zeros.
+
+        Raises:
+            ValueError: If the block has another shape.
+        """
         x = np.asarray(block, dtype=float)
         return demix(self.adapt(x), x)
 
     def state_dict(self) -> dict[str, Any]:
+        """All that `restore` needs, as NumPy arrays and JSON values."""
         arrays = {"pivots": self._pivots, "gains": self._gains, **self._arrays}
         return {"spec": self.spec.model_dump(), **{key: array.copy() for key, array in arrays.items()}}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Goes on from the `state_dict()` of a demixer with the same size and settings."""
         self._pivots, self._gains = np.array(state["pivots"]), np.array(state["gains"])
         for key, array in self._arrays.items():
             array[...] = state[key]
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Demixer":
+        """The demixer whose `state_dict()` gave `state`."""
         demixer = cls(len(state["demixing"]), **state["spec"])
         demixer.load_state_dict(state)
         return demixer

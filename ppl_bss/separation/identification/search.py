@@ -1,4 +1,8 @@
-"""The search for a channel that holds still, or nearly: several starts, then the number of taps."""
+"""The search for a channel that holds still, or nearly: several starts, then the number of taps.
+
+Each start is fitted by Fisher scoring on the Whittle likelihood. Fits are ranked by their marginal
+likelihood, with the taps integrated out by Laplace's method. docs/mathematics.md has the equations.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""First guesses of a channel: separate each frequency bin, then fit short filters through the bins."""
+"""First guesses of a channel: separate each frequency bin, then fit short filters through the bins.
+
+The bins are separated by independent vector analysis (Ono, 2011) or by clustering, and put in one order by
+permutation alignment (Sawada, Araki and Makino, 2011).
+"""
 
 from __future__ import annotations
 

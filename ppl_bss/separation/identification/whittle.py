@@ -3,6 +3,8 @@
 In each bin f and frame t, `y = H s + noise` and `s ~ CN(0, diag(v))`. The columns of H have unit norm,
 so v is a source's power at the sensors, and the likelihood does not see a filter that is common to all
 of a source's paths. Arrays keep (bins, frames) as their last two axes, in single precision.
+
+References: Whittle (1953); Duong, Vincent and Gribonval (2010), here with spatial covariances of rank one.
 """
 
 from __future__ import annotations
