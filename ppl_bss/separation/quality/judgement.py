@@ -44,12 +44,14 @@ def assess(signal: Conditioned, outputs: Signal, settings: Mapping[str, Any], ra
 
     Args:
         outputs: (steps, columns), in the units and on the steps of `signal`. The sources come first.
-        settings: The run's. A method that counts the sources itself gives `counted_sources`. One with a
-            `still_mixing` leaves hum, drift and minor sources out on purpose, and is judged by its forecasts.
+        settings: The run's. A method that counts the sources itself gives `counted_sources` and `seats`.
+            One with a `still_mixing` leaves hum, drift and minor sources out on purpose, and is not checked.
     """
-    if settings.get("still_mixing") or not (
-        found := measure(signal, outputs, settings["num_sources"], signal.reference, rate)
-    ):
+    if settings.get("still_mixing"):
+        return Quality({}, [])
+    count, counted = settings["num_sources"], settings.get("counted_sources")
+    moves = counted == count < (settings.get("seats") or 0)
+    if not (found := measure(signal, outputs, count, signal.reference, rate, moves=moves)):
         return Quality({}, [])
 
     def when(step: int) -> str:
@@ -59,7 +61,7 @@ def assess(signal: Conditioned, outputs: Signal, settings: Mapping[str, Any], ra
     figures = {"unexplained": max(found.blocks.unexplained.sum() / max(found.blocks.heard.sum(), TINY), 0)}
     too_few = list(_left_out(found.blocks, figures["unexplained"], when))
     too_few += _crowded(found.signatures, when) if found.signatures else []
-    shared, surplus = _shared(found, settings.get("counted_sources"), figures)
+    shared, surplus = _shared(found, counted, figures)
     # Where a source is missing, the outputs are mixed up, and fewer of them would be no cure.
     warnings = too_few + [text + f": {_FEWER}" * (not too_few) for text in surplus] + shared
     return Quality({name: round(float(value), 3) for name, value in figures.items()}, warnings)

@@ -71,11 +71,12 @@ class Measures:
 
 
 def measure(
-    signal: Signal, outputs: Signal, count: int, reference: int, rate: float | None
+    signal: Signal, outputs: Signal, count: int, reference: int, rate: float | None, *, moves: bool
 ) -> Measures | None:
     """Measures the first `count` columns of `outputs` against `signal` (samples, sensors); None if too short.
 
-    The outputs are as the sensor `reference` hears them, and `signal` has about unit power.
+    The outputs are as the sensor `reference` hears them, and `signal` has about unit power. If a talker
+    `moves`, the other sensors' filters jump, so only the reference is asked what is unexplained.
     """
     sound = (rate or 0) >= AUDIO_RATE
     hop = next_fast_len(round(_HOP_SECONDS * (rate or 0)), real=True) if sound else _HOP_SAMPLES
@@ -92,9 +93,10 @@ def measure(
             continue
         heard, sources = stft(bridge(samples), hop, 2)[bins], stft(outputs[span][:, :count], hop, 2)[bins]
         starts = span.start + hop * np.flatnonzero(whole)
-        heard, unexplained = heard[..., whole], _unexplained(heard[..., whole], sources, whole)
+        heard = heard[..., whole]
+        asked = heard[:, :1] if moves else heard
         source_power = power(sources[..., whole])
-        blocks.append(_in_blocks(starts, hop, heard, unexplained, source_power))
+        blocks.append(_in_blocks(starts, hop, asked, _unexplained(asked, sources, whole), source_power))
         if sound and window % stride == 0:
             bands.append(np.sqrt(smooth(np.add.reduceat(source_power, _band_edges(len(heard))))))
             swings = np.sqrt(source_power) - np.sqrt(source_power).mean(2, keepdims=True)
