@@ -138,7 +138,9 @@ def _shared(found: Measures, counted: int | None, figures: dict[str, float]) -> 
         return [], surplus
     spread = np.sqrt(np.diag(found.envelopes)) + TINY
     together = {pair: found.envelopes[pair] / spread[list(pair)].prod() for pair in combinations(audible, 2)}
-    seats = [_active(found.signatures, source)[0] if found.signatures else [] for source in range(count)]
+    seats = [
+        _active(found.signatures, source)[0] if found.signatures else np.empty(0) for source in range(count)
+    ]
     near = {
         (first, second): _likeness(seats[first], seats[second])
         for first, second in together
