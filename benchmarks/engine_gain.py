@@ -5,6 +5,7 @@
     python benchmarks/engine_gain.py instant --cases FOLDER    the causal tracker, fed in blocks of 4 ms
     python benchmarks/engine_gain.py noise --cases FOLDER      clicks, clipping, and noise that grows
     python benchmarks/engine_gain.py declared                  the table's rows for the papers' own model
+    python benchmarks/engine_gain.py sensors                   its row for instantaneous mixtures
 
 `--cases` holds FAMILY/SEED/{mix,truth}.wav. With `--speech FOLDER` in its place, mixtures are made as in
 separation.py. Scores are SI-SDR in dB against each source as sensor 1 hears it. Times are CPU seconds.
@@ -18,6 +19,7 @@ from unittest import mock
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 from separation_cases import make_case, read_case
 
 from ppl_bss import models, separate
@@ -131,6 +133,25 @@ def declared(args):
         report(model, scores)
 
 
+def sensors(args):
+    """Four AR sources on six sensors at 10 dB SNR. The initialisation alone inverts the mixing matrix."""
+    scores = defaultdict(list)
+    for seed in args.seeds:
+        rng = np.random.default_rng(seed)
+        poles = [[1, -1.8 * np.cos(angle), 0.81] for angle in (0.3, 0.8, 1.4, 2.2)]
+        dry, mixing = (
+            np.stack([lfilter([1], a, rng.normal(size=5000)) for a in poles], 1),
+            rng.normal(size=(6, 4)),
+        )
+        y = dry / dry.std(0) @ mixing.T
+        y += 0.1**0.5 * y.std() * rng.normal(size=y.shape)
+        result = separate(y, 4, model="instantaneous")
+        outputs = {"initialisation": y @ np.linalg.pinv(result.channel[..., 0]).T, "default": result.sources}
+        for name, output in outputs.items():
+            scores[name].append(assigned_si_sdr(output, dry)[0].mean())
+    report(f"instantaneous, {result.settings['particles']} particle(s)", scores)
+
+
 def report(title, scores):
     print(title)
     for name, values in scores.items():
@@ -139,7 +160,7 @@ def report(title, scores):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=["table", "guides", "instant", "noise", "declared"])
+    parser.add_argument("part", choices=["table", "guides", "instant", "noise", "declared", "sensors"])
     for folder in ("--cases", "--speech"):
         parser.add_argument(folder, type=Path)
     parser.add_argument("--families", nargs="+", default=["short-2x2", "short-2x4"])
@@ -147,8 +168,8 @@ def main():
     parser.add_argument("--recipes", nargs="+", default=["block", "daly", "andrieu"])
     parser.add_argument("--opening", type=float, default=8.192, help="the seconds that `instant` starts from")
     args = parser.parse_args()
-    if args.part == "declared":
-        return declared(args)
+    if args.part in ("declared", "sensors"):
+        return globals()[args.part](args)
     if not (args.cases or args.speech):
         parser.error(f"{args.part} needs --cases or --speech")
     for family in args.families:
