@@ -12,6 +12,7 @@ import json
 import time
 from collections import defaultdict
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import soundfile
@@ -21,6 +22,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
 
 from ppl_bss import separate
+from ppl_bss.separation.methods.room.separator import RoomSeparator
 
 FORGIVEN_SECONDS, COLLAR_SECONDS, TICK_SECONDS = 0.032, 0.25, 0.1
 
@@ -60,6 +62,18 @@ def diarisation_error(activity, truth, turns, rate):
     return errors[range(count), linear_sum_assignment(errors)[1]].sum() / speech.sum()
 
 
+def initialisation_alone(mixture, talkers, rate):
+    """The beams' own Wiener estimates, in place of what the room model makes of them."""
+    filtered = RoomSeparator._filter
+
+    def unfiltered(self, beams, *arguments):
+        mean, *rest = filtered(self, beams, *arguments)
+        return beams.rough[..., : mean.shape[-1]], *rest
+
+    with mock.patch.object(RoomSeparator, "_filter", unfiltered):
+        return separate(mixture, talkers, rate, model="room").sources
+
+
 def measure(scene, arguments):
     (mixture, rate), truth = (
         soundfile.read(scene / "mix.wav"),
@@ -77,6 +91,10 @@ def measure(scene, arguments):
         found[f"{recipe}: warned"] = any(not each.startswith("note") for each in result.warnings)
         if len(notes.get("turns", ())) > talkers:
             found[f"{recipe}: DER %"] = 100 * diarisation_error(result.activity, truth, notes["turns"], rate)
+    if arguments.initialisation:
+        found["initialisation alone"] = mean_sdr(
+            initialisation_alone(mixture, talkers, rate), truth, cuts, rate
+        )
     for name, method in peers(talkers, mixture.shape[1]).items() if arguments.peers else ():
         found[name] = mean_sdr(method(mixture), truth, cuts, rate)
     return found
@@ -89,6 +107,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", default=["0", "1", "2"])
     parser.add_argument("--recipes", nargs="*", default=["default"])
     parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--initialisation", action="store_true")
     arguments = parser.parse_args()
     for family in arguments.families or sorted(path.name for path in arguments.scenes.iterdir()):
         columns = defaultdict(list)

@@ -110,7 +110,7 @@ def outcome(name, changes, seen):
     y, rate, sources = recording(name)
     try:
         model = models.load(name, **changes)
-        if (identity := json.dumps(model.spec.model_dump())) not in seen:
+        if (identity := json.dumps([model.spec.model_dump(), "num_sources" in changes])) not in seen:
             count, backend = (
                 None if "num_sources" in changes else sources,
                 "auto" if rate else "torch",

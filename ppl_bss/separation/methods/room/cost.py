@@ -3,8 +3,9 @@
 from ppl_bss.separation.cost import Cost
 from ppl_bss.separation.method import Request
 
-_SECONDS, _BYTES = 1e-5, 500
-"""For each sample and sensor, of the recording and of the excerpt, times the square root of the talkers."""
+_SECONDS, _BYTES = 7e-6, 200
+"""For each sample and sensor, of the recording and of its digest, times the square root of the talkers."""
+_DIGEST_SECONDS = 49
 
 _USUAL_TALKERS = 3
 
@@ -14,4 +15,5 @@ def cost(request: Request) -> Cost:
     sensors, talkers = request.excerpt.shape[1], request.options.num_sources or _USUAL_TALKERS
     # The spatial covariances come to matter beyond four microphones.
     size = sensors * max(sensors / 4, 1) * talkers**0.5
-    return Cost(1 + _SECONDS * request.samples * size, _BYTES * len(request.excerpt) * sensors * talkers**0.5)
+    held = min(request.samples, _DIGEST_SECONDS * (request.options.rate or 16000))
+    return Cost(2 + _SECONDS * request.samples * size, _BYTES * held * sensors * talkers**0.5)
