@@ -185,7 +185,8 @@ def _iterate(
     given, missing, clipped = bridge(signal).ravel(), (np.isnan(signal) | silent[:, None]).ravel(), side != 0
     power, impulsive = float(np.nanmean(signal**2)), bool(impulses)
     share, impulse_variance = impulses if isinstance(impulses, Impulses) else (_FIRST_CHANCE, power)
-    observed, mean, hit = given.copy(), given, np.zeros_like(clipped)
+    observed, mean = given.copy(), given
+    hit: np.ndarray = np.zeros(signal.size, bool)
     extra = 100 * power * (missing | clipped)
     for _ in range(rounds):
         # Gaps keep their straight lines in the fit: their best guesses would make it too sure of itself.
@@ -206,15 +207,7 @@ def _iterate(
         if impulses is True and hit.any():
             impulse_variance, share = float(error[hit].mean()), max(float(hit.mean()), 1e-4)
     chance = impulsive * expit(log_odds)
-    arrays = (
-        np.where(missing, signal.ravel(), mean),
-        np.where(missing, signal.ravel(), observed),
-        extra * clipped,
-        chance,
-    )
-    restored, observed, extra, chance = (each.reshape(signal.shape) for each in arrays)
-    return (
-        Restoration(restored, observed, extra, chance, impulsive * impulse_variance),
-        length,
-        rivals[new].sum(),
-    )
+    filled = (np.where(missing, signal.ravel(), each) for each in (mean, observed))
+    arrays = [each.reshape(signal.shape) for each in (*filled, extra * clipped, chance)]
+    restoration = Restoration._make([*arrays, impulsive * impulse_variance])
+    return restoration, length, float(rivals[new].sum())

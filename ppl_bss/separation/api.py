@@ -261,7 +261,7 @@ def separate(
         num_sources: Estimated if None.
         rate: Samples a second. By default, that of a `Recording` or a DataFrame, if it has one.
         model: "auto", a named model, a TOML path, or a model object.
-        inference: A named recipe ("fast", "default", "thorough", "live"), a TOML path, or a table.
+        inference: A named recipe ("fast", "default", "thorough", "live", "instant"), a TOML path, or a table.
         reference: The sensor as which the sources are heard.
         progress: Called with a stage's name, the work done in it, and its total.
         taps, ar_order: At the working rate. Estimated if None.

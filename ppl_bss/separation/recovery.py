@@ -93,10 +93,11 @@ class Losses:
         if not self.count:
             return []
         places = ", ".join(dict.fromkeys(engine.place(step, rate) for step in self.places))
+        percent = 100 * self.restarted / self.fed
         return [
             f"the particles lost track of the sources {self.count} time(s), first near {places}, and went on "
-            f"from a Kalman smoother's estimate, which stood in for {self.restarted / self.fed:.1%} of the "
-            "samples. A block guide is lost less often, and the default recipe never"
+            f"from a Kalman smoother's estimate, which stood in for {percent:.2g}% of "
+            "the samples. A block guide is lost less often, and the default recipe never"
         ]
 
 
