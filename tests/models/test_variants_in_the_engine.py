@@ -1,7 +1,9 @@
 import re
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import pyro
 import pytest
 import torch
 
@@ -43,3 +45,15 @@ def test_the_declaration_in_the_manual_loads():
     text = re.search(r"```toml\n(.*?)```", (ROOT / "docs" / "models.md").read_text(), re.S)[1]
     table = tomllib.loads(text)
     assert models.load(table).simulate(3)["y"].shape == (3, 3)
+
+
+@pytest.mark.parametrize("site", ["a0", "h0", "s0"])
+def test_a_model_conditioned_on_an_initial_site_is_still_analysed(site):
+    model = models.load("daly-simo")
+    truth = model.simulate(3, seed=0)
+    told = SimpleNamespace(init=pyro.condition(model.init, {site: truth[site]}), step=model.step)
+    smc = SMC(told, num_particles=4, backend="torch", seed=0)
+    smc.init()
+    smc.step(truth["y"][0])
+    assert smc.explain().sites[site].fate == "observed"
+    assert "cannot be analysed" not in smc.explain()

@@ -187,7 +187,8 @@ class _Sites(Messenger):
 
     def _site(self, message: dict[str, Any]) -> None:
         tape, operands, name = self.tape, self.operands, message["name"]
-        tape.handled |= not all(isinstance(h, _BLIND_TO_NAMES) for h in runtime._PYRO_STACK[self._depth :])
+        handled = not all(isinstance(h, _BLIND_TO_NAMES) for h in runtime._PYRO_STACK[self._depth :])
+        tape.handled |= handled
         if self.in_guide:
             self.guided.add(name)
         elif name in self.guided and not message["is_observed"]:
@@ -216,6 +217,8 @@ class _Sites(Messenger):
             message["value"] = operands.register(self.taping.own(self._example(message, law)))
         if operands.foreign:
             self._witness(message, drawn, operands.outside_tensors[first_tensor:])
+        if handled and not drawn:  # a handler may expand the value to the site's shape, as under a plate
+            message["fn"] = at_every_particle(message, tape.width, self.subject.max_plate_nesting)
 
     def _example(self, message: dict[str, Any], law: Any) -> Tensor:
         known, given = self.subject.examples, message["fn"]
