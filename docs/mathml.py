@@ -10,12 +10,19 @@ _NOTATIONS = {
     "block": re.compile(r'<pre><code class="language-math">(.*?)</code></pre>', re.DOTALL),
     "inline": re.compile(r"\$<code>(.*?)</code>\$"),
 }
+# The converter sets these as letters, with no space about them.
+_OPERATORS = {
+    "<mi>&#x0007E;</mi>": "<mo>&#x223C;</mo>",
+    "<mi>log</mi>": '<mo lspace="0.15em" rspace="0.15em">log</mo>',
+}
 
 
 def _typeset(escaped: str, display: str) -> str:
     mathml = convert(html.unescape(escaped).strip(), display=display)
     if "\\" in mathml:  # The converter passes a command that it does not know through as text.
         raise ValueError(f"Cannot typeset {escaped!r}")
+    for letters, operator in _OPERATORS.items():
+        mathml = mathml.replace(letters, operator)
     return mathml
 
 
