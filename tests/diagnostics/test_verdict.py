@@ -128,10 +128,12 @@ def test_a_lost_chain_and_an_idle_move_are_flagged():
 
 def test_the_adequacy_tests_keep_their_level_and_find_a_hidden_echo():
     generator = np.random.default_rng(0)
-    shared, own = generator.normal(size=(2, 200, 1, 400, 1))
+    shared, own = generator.normal(size=(2, 1000, 1, 400, 1))
     pits = special.ndtr(np.concatenate([shared + 0.1 * own, shared - 0.1 * own], -1) / np.sqrt(1.01))
-    for test in (adequacy.whiteness, adequacy.uniformity):
-        assert 0.005 <= np.mean([test(pit).p_value < 0.05 for pit in pits]) < 0.1
+    # Bonferroni's correction for two series that are nearly the same brings the second level near a half.
+    for test, level in ((adequacy.whiteness, 0.05), (adequacy.uniformity, 0.03)):
+        rejected = np.mean([test(pit).p_value < 0.05 for pit in pits])
+        assert rejected == pytest.approx(level, abs=3 * np.sqrt(level * (1 - level) / len(pits)))
     echo = 0.8 * own[0] + 0.6 * np.roll(shared[0], 3, 1)
     found = adequacy.whiteness(
         special.ndtr(np.concatenate([shared[0] + 0.1 * echo, shared[0] - 0.1 * echo], -1))

@@ -13,6 +13,9 @@ from ppl_bss.experiments.trials import Trial, source_scores
 from ppl_bss.io import write_audio
 from ppl_bss.models.synthetic_speech import synthetic_speech
 
+ERROR_DB = 0.9
+"""The standard error of an informed filter's MSE over two short trials of `daly-simo`."""
+
 
 @pytest.fixture
 def reproduce(tmp_path, capsys, monkeypatch):
@@ -37,6 +40,9 @@ def test_daly_simo(reproduce):
     error = {(row["method"], row["start"], row["lag"]): row["source_mse_db"] for row in rows}
     assert error["kalman", "oracle", 5] < error["kalman", "oracle", 0]
     assert error["refined", "informed", 80] < error["kalman", "informed", 0]
+    informed = [mse for (_, start, _), mse in error.items() if start == "informed"]
+    assert error["kalman", "oracle", 5] - 3 * ERROR_DB < min(informed)
+    assert max(informed) < error["kalman", "oracle", 0] + 3 * ERROR_DB
     assert sum(row["noise_var_mse_db"] is not None for row in rows) == 2
 
 
@@ -47,14 +53,18 @@ def test_no_prediction_beats_the_bound(reproduce):
     assert all(row["gap_db"] < 3 for row in rows if row["start"] != "blind")
 
 
-def test_andrieu(reproduce):
-    scenarios = {"sweeping": andrieu.SCENARIOS["sweeping"][:60]}
-    settings = {"STEPS": 60, "SETTLED": 20, "_LAG": 2, "_SWEEPS": 8, "SCENARIOS": scenarios}
-    scores = {
-        row["method"]: row["late_si_sdr_db"]
-        for row in reproduce("andrieu", andrieu, settings, "--trials", "1")
-    }
-    assert scores["kalman"] > scores["sensors"] + 3
+def test_andrieu_s_blind_methods_come_as_near_the_oracle_as_the_manual_says(reproduce):
+    scenarios = {"stationary": andrieu.SCENARIOS["stationary"][:200]}
+    settings = {"STEPS": 200, "SETTLED": 100, "_LAG": 2, "_SWEEPS": 8, "SCENARIOS": scenarios}
+    rows = reproduce("andrieu", andrieu, settings, "--trials", "6")
+    scores = {(row["method"], row["lag"]): row["late_si_sdr_db"] for row in rows}
+    assert not any(row["lost"] for row in rows)
+    oracle, error = scores["kalman", 0], 0.4  # the standard error of a mean of six trials
+    assert oracle == pytest.approx(20.2, abs=3 * error)
+    gaps = {("mixture-eq-37", 0): 3.4, ("mixture", 0): 1.4, ("block", 0): 1.0, ("refined", 200): -1.7}
+    for method, gap in gaps.items():
+        assert oracle - scores[method] == pytest.approx(gap, abs=3 * error), method
+    assert scores["mixture", 2] > scores["mixture", 0] + 2 * error
 
 
 def test_guides(reproduce):
@@ -66,7 +76,7 @@ def test_guides(reproduce):
     }
     rows = reproduce("guides", guides, settings, "--trials", "2")
     assert [row["method"] for row in rows] == ["kalman", "block 2", "kalman"]
-    assert all(row["median_db"] < -15 for row in rows)
+    assert [row["median_db"] for row in rows] == pytest.approx([-28] * 3, abs=3 * ERROR_DB)
 
 
 def test_todorovic_on_recordings(reproduce, tmp_path):

@@ -50,7 +50,8 @@ def test_noise_and_gaps_are_beaten_and_the_bands_are_calibrated(sensors):
     order, truth = match(sources, result.sources)[0], sources * MIXING[0]
     low, high = (limit[:, order] for limit in result.limits(0.9))
     assert np.mean(((result.sources[:, order] - truth) / MIXING[0]) ** 2) < known_mixing / 2
-    assert 0.85 < np.mean((low < truth) & (truth < high)) < 0.96
+    # By batch means the share has a standard error of 0.004. The bands may be a little wide, but not narrow.
+    assert 0.9 - 3 * 0.004 < np.mean((low < truth) & (truth < high)) < 0.93
     assert result.settings["noise"] == pytest.approx(0.5, rel=0.15)
 
 

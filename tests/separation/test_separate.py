@@ -79,7 +79,8 @@ def test_bands_cover_data_from_the_model():
     images = truth["image"].numpy()
     result = separate(truth["y"], 2, 8000, inference=QUICK)
     low, high = (limit[:, assigned_si_sdr(result.sources, images)[1]] for limit in result.limits(0.9))
-    assert 0.85 < np.mean((low < images) & (images < high)) < 0.95
+    # The share of 8,000 values has a standard error near 0.004. Estimated variances widen the bands a little.
+    assert 0.9 - 3 * 0.004 < np.mean((low < images) & (images < high)) < 0.93
 
 
 def test_missing_samples_are_inferred_with_wider_bands(case):

@@ -65,14 +65,18 @@ def test_too_few_sources_get_a_warning(colours):
 
 
 def test_bands_cover_two_sources_that_can_pass_for_each_other():
-    """The mean-field spreads alone cover about 74%. A trial's share has a standard deviation of 0.06."""
+    """The mean-field spreads alone cover about 74%.
+
+    A trial in which the separation fails covers far less, so this takes the median. The other trials' shares
+    have a standard deviation of 0.06, which gives the median of nine a standard error of 0.025.
+    """
     covered = []
-    for seed in range(4):
+    for seed in range(9):
         truth = models.load("daly-mimo").simulate(300, seed=seed)
         heard, result = images(truth)[:, 0].numpy(), run(truth["y"], 2, model="daly-mimo")
         low, high = (limit[:, assigned_si_sdr(result.sources, heard)[1]] for limit in result.limits(0.9))
         covered.append(np.mean((low < heard) & (heard < high)))
-    assert np.mean(covered) == pytest.approx(0.9, abs=3 * 0.06 / 2)
+    assert np.median(covered) == pytest.approx(0.9, abs=2 * 0.025)
 
 
 @pytest.mark.parametrize("change", [{"channel.taps": [[2], [3]]}, {"source.stability": "lattice"}])
