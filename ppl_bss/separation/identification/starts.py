@@ -109,7 +109,7 @@ def crossings(directions: Directions, count: int) -> Iterator[Directions]:
     ]
     for closeness, cut, a, b in sorted(meetings, reverse=True)[:count]:
         if closeness > 0.6:
-            yield _exchanged(directions, cut, a, b)
+            yield _exchanged(directions, int(cut), a, b)
 
 
 def exchanges(directions: Directions, count: int) -> Iterator[Directions]:
