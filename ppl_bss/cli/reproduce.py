@@ -38,7 +38,7 @@ def reproduce(
         raise ValueError(f"-o {output} is a file: name a folder")
     with open_executor(jobs, scheduler) as executor, progress_bar() as report:
         result = experiments.reproduce(
-            name, experiments.Request(trials or 0, seed, start, recordings or (), executor, report)
+            name, experiments.ExperimentRequest(trials or 0, seed, start, recordings or (), executor, report)
         )
     if json:
         print_json(result.rows)

@@ -32,7 +32,7 @@ _REACH, _PHASES = 24, 2048
 """The interpolator's half length, and the fractions of a sample at which it is tabled."""
 
 
-class Track(NamedTuple):
+class DelayTrack(NamedTuple):
     """A signal of `length` samples. `read(start, stop)` gives (samples, channels) from inside it."""
 
     read: Callable[[int, int], np.ndarray]
@@ -66,7 +66,7 @@ class Match(NamedTuple):
     gain: float
 
 
-def find_clock(reference: Track, other: Track, rate: float) -> Match | None:
+def find_clock(reference: DelayTrack, other: DelayTrack, rate: float) -> Match | None:
     """How `other` runs against the one channel of `reference`; None if they share no sound."""
     match = _follow(reference, other, rate, 0, 0.0)
     if match is None:
@@ -76,7 +76,7 @@ def find_clock(reference: Track, other: Track, rate: float) -> Match | None:
     return match
 
 
-def match_openings(reference: Track, others: Track, rate: float) -> list[Match]:
+def match_openings(reference: DelayTrack, others: DelayTrack, rate: float) -> list[Match]:
     """For each channel of `others`, the best clock near zero offset, from the opening alone. It is quick."""
     span = (0, min(round(_FIRST_SPAN_SECONDS * rate), reference.length))
     spectra = _CrossSpectra.of(reference, others, rate, Clock(0, 0), span)
@@ -84,7 +84,9 @@ def match_openings(reference: Track, others: Track, rate: float) -> list[Match]:
     return [spectra._replace(runs=runs).best(MOST_PPM * 1e-6) for runs in channels]
 
 
-def _follow(reference: Track, other: Track, rate: float, centre: int, offset: float) -> Match | None:
+def _follow(
+    reference: DelayTrack, other: DelayTrack, rate: float, centre: int, offset: float
+) -> Match | None:
     """Finds the clock about the reference's sample `centre`, then refines it over ever longer spans."""
     clock, reach, width = Clock(offset, 0), MOST_PPM * 1e-6, round(_FIRST_SPAN_SECONDS * rate)
     first, last = max(0, round(-offset)), min(reference.length, round(other.length - offset))
@@ -117,7 +119,7 @@ class _CrossSpectra(NamedTuple):
 
     @staticmethod
     def of(
-        reference: Track, other: Track, rate: float, clock: Clock, span: tuple[int, int]
+        reference: DelayTrack, other: DelayTrack, rate: float, clock: Clock, span: tuple[int, int]
     ) -> "_CrossSpectra":
         frame = 2 * fft.next_fast_len(round(_FRAME_SECONDS * rate / 2), real=True)
         hop, bins = frame // 2, round(min(_TOP_HZ / rate, 0.45) * frame)
@@ -125,7 +127,7 @@ class _CrossSpectra(NamedTuple):
         count = int(np.clip(-(-(span[1] - span[0]) // length), 2, _RUNS))
         firsts = np.linspace(span[0], max(span[1] - length, span[0]), count).astype(int)
 
-        def spectra(track: Track, first: int) -> np.ndarray:
+        def spectra(track: DelayTrack, first: int) -> np.ndarray:
             piece = np.nan_to_num(track.padded(first, first + length), posinf=0, neginf=0)
             return fft.rfft(sliding_window_view(piece, frame, axis=0)[::hop] * taper)[..., :bins]
 
@@ -172,7 +174,7 @@ class _CrossSpectra(NamedTuple):
         return Match(clock, float(correlation.max() / deviation), self.coherence(drift) / self.coherence(0))
 
 
-def _rough_offsets(reference: Track, other: Track, rate: float) -> list[tuple[int, float]]:
+def _rough_offsets(reference: DelayTrack, other: DelayTrack, rate: float) -> list[tuple[int, float]]:
     """A sample of the reference and the offset there, for each of a few probes; the clearest first."""
     hop = round(rate / _ONSET_RATE)
     ours, theirs = _onsets(reference, rate, hop), _onsets(other, rate, hop)
@@ -192,7 +194,7 @@ def _rough_offsets(reference: Track, other: Track, rate: float) -> list[tuple[in
     return [(hop * centre, float(hop * lag)) for _, centre, lag in sorted(found, reverse=True)[:_PROBES]]
 
 
-def _onsets(track: Track, rate: float, hop: int) -> np.ndarray:
+def _onsets(track: DelayTrack, rate: float, hop: int) -> np.ndarray:
     """The quick changes of log power, (frames, bands), which differ little from place to place in a room."""
     frame, block, levels = 3 * hop, 500 * hop, []
     edges = np.unique(
@@ -214,7 +216,7 @@ def _interpolators() -> np.ndarray:
     return np.sinc(distance) * np.i0(7 * np.sqrt(1 - (distance / _REACH) ** 2)) / np.i0(7)
 
 
-def on_clock(track: Track, clock: Clock, start: int, stop: int) -> np.ndarray:
+def on_clock(track: DelayTrack, clock: Clock, start: int, stop: int) -> np.ndarray:
     """`track` at the reference's samples from `start` to `stop`, (samples, channels); NaN where it has none.
 
     A sample's value does not depend on the block in which it is read.

@@ -16,7 +16,7 @@ _CHUNK = 128
 """Frames that are worked side by side, in the processor's vectors and its nearest cache."""
 
 
-class Statistics(NamedTuple):
+class WienerStatistics(NamedTuple):
     """What the likelihood's gradients need. `observed` is `z* R_k z` and `expected` is `tr(S^-1 R_k)`."""
 
     whitened: np.ndarray  # (bins, channels, frames), z = S^-1 x
@@ -26,7 +26,7 @@ class Statistics(NamedTuple):
     precision: np.ndarray  # the same, of v_k S^-1
 
 
-def statistics(spectra: np.ndarray, variances: np.ndarray, covariances: np.ndarray) -> Statistics:
+def statistics(spectra: np.ndarray, variances: np.ndarray, covariances: np.ndarray) -> WienerStatistics:
     """For `variances` (bins, classes, frames) and `covariances` (bins, classes, channels, channels)."""
     whitened, forms = np.empty_like(spectra), np.empty((2, *variances.shape), np.float32)
     packed = (covariances.real + covariances.imag).astype(float)
@@ -39,10 +39,10 @@ def statistics(spectra: np.ndarray, variances: np.ndarray, covariances: np.ndarr
         forms,
         sums,
     )
-    return Statistics(whitened, *forms, *unpack(sums.reshape(*sums.shape[:-2], -1)))
+    return WienerStatistics(whitened, *forms, *unpack(sums.reshape(*sums.shape[:-2], -1)))
 
 
-def geometric_update(covariances: np.ndarray, found: Statistics) -> np.ndarray:
+def geometric_update(covariances: np.ndarray, found: WienerStatistics) -> np.ndarray:
     """The covariances' minorise-maximise step, a geometric mean of two matrices (Sawada et al., 2013)."""
     size = np.einsum("...ii", found.precision).real[..., None, None] + 1e-30
     root = np.linalg.cholesky(normalised(found.precision / size, 1e-6))

@@ -4,9 +4,9 @@ import pkgutil
 from dataclasses import replace
 
 from ppl_bss._errors import suggest
-from ppl_bss.experiments.results import Request, Result
+from ppl_bss.experiments.results import ExperimentRequest, Result
 
-__all__ = ["Request", "Result", "reproduce"]
+__all__ = ["ExperimentRequest", "Result", "reproduce"]
 
 # The function behind each name, and its default number of trials.
 EXPERIMENTS = {
@@ -19,7 +19,7 @@ EXPERIMENTS = {
 }
 
 
-def reproduce(name: str, request: Request) -> Result:
+def reproduce(name: str, request: ExperimentRequest) -> Result:
     if name not in EXPERIMENTS:
         raise ValueError(f"There is no experiment {name!r}. {suggest(name, EXPERIMENTS)}")
     if request.recordings and name != "todorovic":

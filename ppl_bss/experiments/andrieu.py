@@ -11,11 +11,11 @@ import torch
 
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import align, assigned_si_sdr
-from ppl_bss.experiments.results import Request, Result, Row, Table, mean_of, new_figure
+from ppl_bss.experiments.results import ExperimentRequest, Result, Row, Table, mean_of, new_figure
 from ppl_bss.experiments.trials import (
+    Contender,
     Estimates,
     Means,
-    Method,
     Trial,
     filter_trials,
     in_groups,
@@ -34,10 +34,10 @@ SCENARIOS = {
     "stationary": np.tile([0.1, 0.4], (STEPS, 1)),
     "sweeping": np.stack([_RISE_AND_FALL, 0.5 - _RISE_AND_FALL], 1),
 }
-_PAPERS = Method("mixture", "blind", 0)
+_PAPERS = Contender("mixture", "blind", 0)
 
 
-def _trials(phases: np.ndarray, request: Request) -> list[Trial]:
+def _trials(phases: np.ndarray, request: ExperimentRequest) -> list[Trial]:
     still = models.load(
         "andrieu",
         source={"variance": 1.0},
@@ -60,20 +60,20 @@ def _estimates(trials: list[Trial]) -> Estimates:
     blind = partial(SMC, model, num_particles=PARTICLES, moments="s", draws=0)
     mixture = partial(MixtureGuide, scale=_SOURCE_SD)
     filters = {
-        Method("kalman", "oracle", 0): SMC(oracle, None, 1, moments="s", draws=0),
-        Method("mixture-eq-37", "blind", 0): blind(
+        Contender("kalman", "oracle", 0): SMC(oracle, None, 1, moments="s", draws=0),
+        Contender("mixture-eq-37", "blind", 0): blind(
             mixture(weights="separate"), ess_threshold=1, moves=SweepMove(1)
         ),
         _PAPERS: blind(mixture(), ess_threshold=1, moves=SweepMove(1)),
-        Method("mixture", "blind", _LAG): blind(mixture(), lag=_LAG, moves=SweepMove(_LAG + 1)),
-        Method("block", "blind", 0): blind(BlockGuide(_LAG)),
+        Contender("mixture", "blind", _LAG): blind(mixture(), lag=_LAG, moves=SweepMove(_LAG + 1)),
+        Contender("block", "blind", 0): blind(BlockGuide(_LAG)),
     }
     sensors: list[Means | None] = [{"s": trial.truth["y"].numpy()} for trial in trials]
-    estimates = {Method("sensors", "blind", 0): sensors}
+    estimates = {Contender("sensors", "blind", 0): sensors}
     estimates |= {method: filter_trials(smc, trials, {"s": "s"}) for method, smc in filters.items()}
-    starts = estimates[Method("block", "blind", 0)]
+    starts = estimates[Contender("block", "blind", 0)]
     return estimates | {
-        Method("refined", "blind", STEPS): refine_trials(model, trials, starts, ["s"], _SWEEPS)
+        Contender("refined", "blind", STEPS): refine_trials(model, trials, starts, ["s"], _SWEEPS)
     }
 
 
@@ -87,7 +87,7 @@ def _row(trials: list[Trial], estimates: list[Means | None]) -> Row:
     return row
 
 
-def run(request: Request) -> Result:
+def run(request: ExperimentRequest) -> Result:
     rows, figures = [], {}
     for scenario, phases in SCENARIOS.items():
         trials = _trials(phases, request)
@@ -96,7 +96,7 @@ def run(request: Request) -> Result:
             {"scenario": scenario} | key._asdict() | _row(trials, means) for key, means in estimates.items()
         ]
         figures[f"andrieu-{scenario}"] = _plot(trials[0], estimates[_PAPERS][0])
-    columns = {key: key for key in ("scenario", *Method._fields)} | {
+    columns = {key: key for key in ("scenario", *Contender._fields)} | {
         f"before step {SETTLED}": "early_si_sdr_db",
         "after": "late_si_sdr_db",
         "lost": "lost",

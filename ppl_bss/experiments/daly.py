@@ -8,13 +8,13 @@ import torch
 
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import align, decibels, matching_outputs
-from ppl_bss.experiments.results import Request, Result, Row, Table, mean_db_of, new_figure
+from ppl_bss.experiments.results import ExperimentRequest, Result, Row, Table, mean_db_of, new_figure
 from ppl_bss.experiments.trials import (
     SOURCE_COLUMNS,
+    Contender,
     Estimates,
     Informed,
     Means,
-    Method,
     Trial,
     errors_db,
     filter_trials,
@@ -70,7 +70,7 @@ def oracle_filter(model: Any, lag: int = 0) -> SMC:
 def _oracle(name: str, trials: list[Trial]) -> Estimates:
     model = models.load(name)
     return {
-        Method("kalman", "oracle", lag): filter_trials(oracle_filter(model, lag), trials, {"s": "s"})
+        Contender("kalman", "oracle", lag): filter_trials(oracle_filter(model, lag), trials, {"s": "s"})
         for lag in (0, 5)
     }
 
@@ -81,10 +81,10 @@ def _informed(name: str, trials: list[Trial]) -> Estimates:
     with_map = papers_filter(model, variances=MapVariances(["s", "y"]))
     variances = {"source_var": "s_variance", "noise_var": "y_variance"}
     estimates = {
-        Method("kalman", "informed", 0): filter_trials(papers_filter(model), trials, _SITES),
-        Method("kalman-map", "informed", 0): filter_trials(with_map, trials, _SITES | variances),
-        Method("block", "informed", BLOCK - 1): block,
-        Method("refined", "informed", STEPS): refine_trials(model, trials, block, list(_SITES), SWEEPS),
+        Contender("kalman", "informed", 0): filter_trials(papers_filter(model), trials, _SITES),
+        Contender("kalman-map", "informed", 0): filter_trials(with_map, trials, _SITES | variances),
+        Contender("block", "informed", BLOCK - 1): block,
+        Contender("refined", "informed", STEPS): refine_trials(model, trials, block, list(_SITES), SWEEPS),
     }
     if name == "daly-simo":
         learning = Informed(models.load(name, source={"variance": _VAGUE}, noise={"variance": _VAGUE}))
@@ -93,7 +93,7 @@ def _informed(name: str, trials: list[Trial]) -> Estimates:
             for trial, means in zip(trials, block, strict=True)
         ]
         learned = refine_trials(learning, trials, starts, [*_SITES, *variances], SWEEPS)
-        estimates[Method("refined-learning-variances", "informed", STEPS)] = learned
+        estimates[Contender("refined-learning-variances", "informed", STEPS)] = learned
     return estimates
 
 
@@ -111,10 +111,10 @@ def _blind(name: str, trials: list[Trial]) -> Estimates:
     model = models.load(name, **_UNKNOWN_AR)
     block = filter_trials(block_filter(model, chains=BLIND_STARTS), trials, _SITES)
     return {
-        Method("best-sensors", "blind", 0): [_best_sensors(trial) for trial in trials],
-        Method("kalman", "blind", 0): filter_trials(papers_filter(model), trials, _SITES),
-        Method(f"block-best-of-{BLIND_STARTS}", "blind", BLOCK - 1): block,
-        Method("refined", "blind", STEPS): refine_trials(model, trials, block, list(_SITES), SWEEPS),
+        Contender("best-sensors", "blind", 0): [_best_sensors(trial) for trial in trials],
+        Contender("kalman", "blind", 0): filter_trials(papers_filter(model), trials, _SITES),
+        Contender(f"block-best-of-{BLIND_STARTS}", "blind", BLOCK - 1): block,
+        Contender("refined", "blind", STEPS): refine_trials(model, trials, block, list(_SITES), SWEEPS),
     }
 
 
@@ -122,7 +122,7 @@ def _best_sensors(trial: Trial) -> Means:
     return {"s": trial.truth["y"][:, matching_outputs(trial.truth["y"], trial.truth["s"])[0]].numpy()}
 
 
-def _reproduce(name: str, request: Request) -> Result:
+def _reproduce(name: str, request: ExperimentRequest) -> Result:
     model = models.load(name)
     trials = simulate_trials(model, STEPS, request)
     for trial in trials:
@@ -133,12 +133,12 @@ def _reproduce(name: str, request: Request) -> Result:
         if request.start in (None, start) or start == "oracle":
             estimates |= in_groups(request, start, partial(function, name), trials)
 
-    oracle = estimates[Method("kalman", "oracle", 0)]
+    oracle = estimates[Contender("kalman", "oracle", 0)]
     rows = [
         _row(method, trials, means, oracle) | {"paper": PAPER[name]} for method, means in estimates.items()
     ]
     paper = {"method": "the paper", **PAPER[name]}
-    labels = {key: key for key in Method._fields}
+    labels = {key: key for key in Contender._fields}
     gap = {"gap": "median_gap_to_oracle_db"}
     others = {label.replace("_", " "): f"{label}_mse_db" for label in COLUMNS.values()}
     informed = [row for row in rows if row["start"] == "informed"]
@@ -165,7 +165,7 @@ mimo = partial(_reproduce, "daly-mimo")
 
 
 def _row(
-    method: Method, trials: list[Trial], estimates: list[Means | None], oracle: list[Means | None]
+    method: Contender, trials: list[Trial], estimates: list[Means | None], oracle: list[Means | None]
 ) -> Row:
     blind = method.start == "blind"
     row = method._asdict() | source_scores(trials, estimates, blind=blind)

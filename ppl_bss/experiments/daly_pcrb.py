@@ -9,11 +9,11 @@ from ppl_bss import models
 from ppl_bss.diagnostics.metrics import decibels
 from ppl_bss.diagnostics.pcrb import pcrb
 from ppl_bss.experiments.daly import block_filter, oracle_filter, papers_filter
-from ppl_bss.experiments.results import Request, Result, Row, Table, new_figure
+from ppl_bss.experiments.results import ExperimentRequest, Result, Row, Table, new_figure
 from ppl_bss.experiments.trials import (
+    Contender,
     Estimates,
     Informed,
-    Method,
     Trial,
     filter_trials,
     in_groups,
@@ -43,10 +43,10 @@ def _model(snr_db: float) -> Any:
 def _predictions(snr_db: float, trials: list[Trial]) -> Estimates:
     model = _model(snr_db)
     filters = {
-        Method("kalman", "oracle", -1): oracle_filter(model),
-        Method("kalman", "informed", -1): papers_filter(Informed(model), sample="s", moments="s"),
-        Method("block", "informed", -1): block_filter(Informed(model), lag=0, sample="s", moments="s"),
-        Method("block", "blind", -1): block_filter(model, lag=0, sample="s", moments="s"),
+        Contender("kalman", "oracle", -1): oracle_filter(model),
+        Contender("kalman", "informed", -1): papers_filter(Informed(model), sample="s", moments="s"),
+        Contender("block", "informed", -1): block_filter(Informed(model), lag=0, sample="s", moments="s"),
+        Contender("block", "blind", -1): block_filter(model, lag=0, sample="s", moments="s"),
     }
     estimates = {method: filter_trials(smc, trials, {"s": "s"}) for method, smc in filters.items()}
     for means in filter(None, (means for by_trial in estimates.values() for means in by_trial)):
@@ -62,7 +62,7 @@ def _bound_db(trials: int, seed: int, snr_db: float) -> float:
     return float(decibels(bound.predicted["s"].mean()))
 
 
-def run(request: Request) -> Result:
+def run(request: ExperimentRequest) -> Result:
     bounds = request.map("bound", partial(_bound_db, request.trials, request.seed + 1), SNRS_DB)
     rows: list[Row] = []
     for snr_db, bound_db in zip(SNRS_DB, bounds, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl_bss import models
 from ppl_bss.experiments.daly import BLOCK, PARTICLES, STEPS
-from ppl_bss.experiments.results import Request, Result, Row, Table, new_figure
+from ppl_bss.experiments.results import ExperimentRequest, Result, Row, Table, new_figure
 from ppl_bss.experiments.trials import (
     SOURCE_COLUMNS,
     Informed,
@@ -68,7 +68,7 @@ def _estimates(settings: list[Setting], trials: list[Trial]) -> dict[Setting, li
     }
 
 
-def run(request: Request) -> Result:
+def run(request: ExperimentRequest) -> Result:
     trials = simulate_trials(models.load("daly-simo"), STEPS, request)
     reference = f"block {BLOCK}"
     budget = _step_seconds(reference, PARTICLES, trials[0])

@@ -16,7 +16,7 @@ Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Request:
+class ExperimentRequest:
     """`trials` of 0 means the experiment's default, and `start` of None both the informed and blind starts.
 
     `progress` takes a stage, the work done and its total.

@@ -11,7 +11,7 @@ from scipy.signal import resample_poly
 
 from ppl_bss._errors import InputError
 from ppl_bss.diagnostics.metrics import performance_index, siri_db
-from ppl_bss.experiments.results import Request, Result, Row, Table, mean_of, new_figure
+from ppl_bss.experiments.results import ExperimentRequest, Result, Row, Table, mean_of, new_figure
 from ppl_bss.io import open_recording
 from ppl_bss.models.synthetic_speech import synthetic_speech
 from ppl_bss.separation.demixers.demixer import METHODS, PRINTED_SETTINGS, Demixer
@@ -26,7 +26,7 @@ _EVERY = 100
 _RUNS = list(itertools.product(SETTINGS, MIXINGS, METHODS))
 
 
-def run(request: Request) -> Result:
+def run(request: ExperimentRequest) -> Result:
     pairs = _talker_pairs(request)
     curves = np.array(request.map("A1 and A2", _index_curves, pairs))  # (trials, runs, times)
     grids = np.array(request.map("SIRI grid", _siri_grid, pairs[:_GRID_TRIALS]))
@@ -57,7 +57,7 @@ def run(request: Request) -> Result:
     return Result(index_rows + grid_rows, tables, notes, figures)
 
 
-def _talker_pairs(request: Request) -> list[np.ndarray]:
+def _talker_pairs(request: ExperimentRequest) -> list[np.ndarray]:
     """Each (samples, 2), at unit variance. Recordings give as many trials as they have pairs, at most."""
     if not request.recordings:
         return [synthetic_speech(SAMPLES, 2, RATE, seed) for seed in request.seeds()]

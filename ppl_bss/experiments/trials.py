@@ -12,7 +12,7 @@ from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
 
 from ppl_bss.diagnostics.metrics import aligned_mse_db, mse_db
-from ppl_bss.experiments.results import Request, Row, mean_db_of
+from ppl_bss.experiments.results import ExperimentRequest, Row, mean_db_of
 from ppl_bss.inference import SMC, Posterior, refine
 
 Means = dict[str, np.ndarray]
@@ -28,16 +28,16 @@ class Trial:
     seed: int
 
 
-class Method(NamedTuple):
+class Contender(NamedTuple):
     method: str
     start: str
     lag: int
 
 
-Estimates = dict[Method, list[Means | None]]
+Estimates = dict[Contender, list[Means | None]]
 
 
-def simulate_trials(model: Any, steps: int, request: Request) -> list[Trial]:
+def simulate_trials(model: Any, steps: int, request: ExperimentRequest) -> list[Trial]:
     runs = model.simulate(steps, request.seed, trials=request.trials)
     return [
         Trial({name: values[k].clone() for name, values in runs.items()}, seed)
@@ -46,7 +46,7 @@ def simulate_trials(model: Any, steps: int, request: Request) -> list[Trial]:
 
 
 def in_groups(
-    request: Request, stage: str, function: Callable[..., Any], trials: list[Trial]
+    request: ExperimentRequest, stage: str, function: Callable[..., Any], trials: list[Trial]
 ) -> dict[Any, Any]:
     """Joins the lists, one entry a trial, that `function(trials)` returns by method for each group."""
     parts = request.map(stage, function, [trials[k : k + GROUP] for k in range(0, len(trials), GROUP)])

@@ -92,7 +92,7 @@ class StoredEstimate:
         rows, count = self.signal.restored(self.rows, level=False), self.rows.shape[1] // 4
         gains = {"sources": self.signal.scale, "dry": 1.0, "source_sd": self.signal.scale, "dry_sd": 1.0}
         return {
-            name: Columns(rows, slice(k * count, (k + 1) * count), gain)
+            name: ScaledColumns(rows, slice(k * count, (k + 1) * count), gain)
             for k, (name, gain) in enumerate(gains.items())
         }
 
@@ -101,7 +101,7 @@ class StoredEstimate:
 
 
 @dataclass(frozen=True)
-class Columns:
+class ScaledColumns:
     """One column of a signal, or a run of them, times `gain`."""
 
     signal: Signal
@@ -130,9 +130,9 @@ def write_sounds(
     dry_gains = [float(_DRY_PEAK / size) if size else 1.0 for size in peaks[count : 2 * count]]
     rows = stored.signal.restored(stored.rows, level=False)
     for k in range(count):
-        source = Columns(rows, k, stored.signal.scale * source_gain)
+        source = ScaledColumns(rows, k, stored.signal.scale * source_gain)
         sound.write(folder, f"source_{k + 1}", source, recording.rate)
-        sound.write(folder, f"dry_{k + 1}", Columns(rows, count + k, dry_gains[k]), recording.rate)
+        sound.write(folder, f"dry_{k + 1}", ScaledColumns(rows, count + k, dry_gains[k]), recording.rate)
     return {"source_gain": source_gain, "dry_gains": dry_gains}
 
 

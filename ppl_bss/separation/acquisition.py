@@ -19,7 +19,7 @@ from ppl_bss.separation.identification.tracking import KNOT_FRAMES, LEAST_STEP
 from ppl_bss.separation.method import Request
 from ppl_bss.separation.preprocess.defects import clipping
 from ppl_bss.separation.stated import check_marks, check_sensors, refuse, stated, with_sizes
-from ppl_bss.separation.streaming import Settings
+from ppl_bss.separation.streaming import RunSettings
 from ppl_bss.separation.types import Options
 
 _OWN_PRIORS = 'For a model with its own priors, use source.kind = "tvar" and channel.kind = "fir"'
@@ -40,7 +40,7 @@ _NEAR_LIMIT = 0.95
 
 
 @dataclass(kw_only=True)
-class SpeechSettings(Settings):
+class SpeechSettings(RunSettings):
     """The model sees the sensors over `sensor_levels`. `noise_kinds` may hold "impulsive" and "changing"."""
 
     model_spec: dict[str, Any]

@@ -12,7 +12,7 @@ from ppl_bss.models import FIRChannel, SourceChannelModel
 from ppl_bss.models.processes import Process
 from ppl_bss.models.speech import ImagingChannel
 from ppl_bss.separation.placement import PlacedFilter
-from ppl_bss.separation.streaming import Settings
+from ppl_bss.separation.streaming import RunSettings
 from ppl_bss.separation.types import Estimate
 
 _SITES = ("image", "s")
@@ -32,7 +32,7 @@ def with_images(
     return model
 
 
-def start(model: Any, settings: Settings, **arguments: Any) -> SMC:
+def start(model: Any, settings: RunSettings, **arguments: Any) -> SMC:
     """The filter that the settings ask for, at its first step. `arguments` go to `SMC`, and win."""
     recipe = settings.recipe
     usual: dict[str, Any] = {
@@ -73,7 +73,7 @@ def feed(smc: SMC, y: np.ndarray, covariates: Mapping[str, np.ndarray], draw_eve
     )
 
 
-def read(piece: Any, settings: Settings) -> Estimate:
+def read(piece: Any, settings: RunSettings) -> Estimate:
     """The estimates in a piece of the posterior, with the images multiplied by the run's level."""
     if not set(_SITES) & set(piece.sites):
         return replace(Estimate.empty(settings.num_sources), posteriors=(piece,))

@@ -16,7 +16,7 @@ from ppl_bss.separation.preprocess.rates import choose_factor
 from ppl_bss.separation.preprocess.stretches import spread_stretches
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.streaming import SegmentSeparator
-from ppl_bss.separation.trials import Explanation, Stretch
+from ppl_bss.separation.trials import Stretch, TrialFit
 from ppl_bss.separation.types import Options, Progress
 
 NEEDS_PRIORS = (
@@ -120,7 +120,7 @@ class Suitability(NamedTuple):
     """
 
     model: str
-    trial: Callable[[Stretch], Explanation]
+    trial: Callable[[Stretch], TrialFit]
     head_start_db: float = 0.0
     refusal: str = ""
     last_resort: bool = False

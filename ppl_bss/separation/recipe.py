@@ -26,7 +26,7 @@ class StreamSpec(Spec):
     lookahead: Annotated[int, Field(ge=0, le=1024)] = 160
 
 
-class RoomSpec(Spec):
+class RoomEffortSpec(Spec):
     passes: PositiveInt = 2
 
 
@@ -52,7 +52,7 @@ class Recipe(Methods):
     ess_threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
     acquisition: AcquisitionSpec = AcquisitionSpec()
     stream: StreamSpec = StreamSpec()
-    room: RoomSpec = RoomSpec()
+    room: RoomEffortSpec = RoomEffortSpec()
     demixer: DemixerSpec | None = None
     causal: CausalSpec | None = None
 

@@ -39,7 +39,7 @@ def one_thread() -> Iterator[None]:
 
 
 @dataclass(kw_only=True)
-class Settings:
+class RunSettings:
     """What every method reports of a run. `level` is the input's value of one unit of the model."""
 
     __pydantic_config__ = _RECORD
@@ -76,7 +76,7 @@ class SegmentSeparator:
 
     __pydantic_config__ = _RECORD
     engine = cast(Any, None)
-    settings: Settings
+    settings: RunSettings
     warnings: list[str]
     channel: np.ndarray | None = None
 

@@ -32,7 +32,7 @@ _NOISE_STEP = 2.0
 DB_PER_NAT = 10 / np.log(10)
 
 
-class Explanation(NamedTuple):
+class TrialFit(NamedTuple):
     """What a trial fit found.
 
     Attributes:
@@ -80,7 +80,7 @@ class Stretch:
         return self.frames[self.fitted]
 
     @cached_property
-    def filter_fit(self) -> Explanation:
+    def filter_fit(self) -> TrialFit:
         """The best short filters, still or moving in a line, which several methods share."""
         frames = self.training
         search = Search(frames, self.num_sources, None)
@@ -90,26 +90,26 @@ class Stretch:
         still = search.best.channel
         moving = fisher_scoring(frames, np.repeat(still, 2, 0), 4, motion=line(frames, still.shape[-1]))
         fits = (
-            Explanation(steering_of(still, frames, 1)[..., 0]),
-            Explanation(steering_of(moving.channel, self.frames, len(self.frames))),
+            TrialFit(steering_of(still, frames, 1)[..., 0]),
+            TrialFit(steering_of(moving.channel, self.frames, len(self.frames))),
         )
         return max(fits, key=lambda fit: held_out_db(self, fit))
 
 
-def short_filters(stretch: Stretch) -> Explanation:
+def short_filters(stretch: Stretch) -> TrialFit:
     """The trial of a channel of a few taps."""
     return stretch.filter_fit
 
 
-def no_delay(stretch: Stretch) -> Explanation:
+def no_delay(stretch: Stretch) -> TrialFit:
     """The trial of one real mixing matrix."""
     frames = stretch.training
-    return Explanation(
+    return TrialFit(
         fisher_scoring(frames, starts.instantaneous_guess(frames, stretch.num_sources), 12).channel[0]
     )
 
 
-def held_out_db(stretch: Stretch, explanation: Explanation) -> float:
+def held_out_db(stretch: Stretch, explanation: TrialFit) -> float:
     """The log likelihood of the held-out frames, up to a constant, in dB a sample.
 
     A gain of 1 dB is that of a predictor whose errors are 1 dB weaker on every sensor.

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import coherence, lfilter, resample_poly
 
 from ppl_bss._errors import NOTE
-from ppl_bss.dsp.clocks import Clock, Track, on_clock
+from ppl_bss.dsp.clocks import Clock, DelayTrack, on_clock
 from ppl_bss.io import ReadOptions
 from ppl_bss.io.reader import open_aligned
 from ppl_bss.separation.preprocess.conditioning import condition
@@ -102,7 +102,7 @@ def test_resampling_is_exact_for_tones_and_the_same_in_any_blocks():
         return np.sin(2.4 * times)[:, None]
 
     samples, clock = tone(np.arange(20000)), Clock(100.37, 2e-4)
-    track = Track(lambda start, stop: samples[start:stop], len(samples))
+    track = DelayTrack(lambda start, stop: samples[start:stop], len(samples))
     whole = on_clock(track, clock, 0, 19000)
     np.testing.assert_allclose(whole, tone(clock.at(np.arange(19000))), atol=2e-3)
     np.testing.assert_array_equal(whole[777:9999], on_clock(track, clock, 777, 9999))

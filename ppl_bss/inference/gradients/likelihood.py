@@ -24,7 +24,7 @@ from ppl_bss.inference.core.seeding import global_seed
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.gradients.density import drawn_late, sampled_sites
 from ppl_bss.inference.gradients.genealogy import Array, settled, surviving
-from ppl_bss.inference.gradients.score import Inputs, PathLikelihood
+from ppl_bss.inference.gradients.score import PathLikelihood, ScoreInputs
 from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.runtime.calls import PlannedCall
 from ppl_bss.inference.runtime.filtering import Filtering
@@ -61,7 +61,7 @@ class _Run:
     def paths(self) -> PathLikelihood:
         if self._paths is None:
             stretches = [
-                Inputs(plan, arguments.numpy(force=True), outside.numpy(force=True))
+                ScoreInputs(plan, arguments.numpy(force=True), outside.numpy(force=True))
                 for plan, arguments, outside in zip(self.plans, self.arguments, self.outside, strict=True)
             ]
             self._paths = PathLikelihood(stretches, surviving(self.lineages, self.weights), self.settings)

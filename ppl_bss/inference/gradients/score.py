@@ -26,7 +26,7 @@ _TILE = 4
 _PASS_NUMBERS, _KEPT_NUMBERS = 2**21, 2**24
 
 
-class Inputs(NamedTuple):
+class ScoreInputs(NamedTuple):
     """What a stretch of one plan was given: `arguments`, (steps, members, numbers), and `outside` numbers."""
 
     plan: Plan
@@ -40,7 +40,7 @@ class _Pass:
 
     density: StepDensity
     branches: Branches
-    inputs: Inputs
+    inputs: ScoreInputs
     start: Array
     settings: Settings
     # The rows at each step, and what else both programs read.
@@ -109,7 +109,9 @@ class _Pass:
 class PathLikelihood:
     """The weighted mean of log p(path, y) over a tree of paths. `values`, (filters,), add up to it."""
 
-    def __init__(self, stretches: Sequence[Inputs], tree: Sequence[Branches], settings: Settings) -> None:
+    def __init__(
+        self, stretches: Sequence[ScoreInputs], tree: Sequence[Branches], settings: Settings
+    ) -> None:
         self._stretches, self._passes, self.values = stretches, list[_Pass](), np.zeros(settings.filters)
         layout, rows, kept = ParticleLayout(), np.zeros((0, 1 + int(tree[0].parents.max()))), 0
         for whole in tree:

@@ -22,7 +22,7 @@ from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.planning.program import Program
 from ppl_bss.inference.runtime.filtering import Filtering
 from ppl_bss.inference.runtime.planner import Planner
-from ppl_bss.inference.runtime.runner import Stretch, stretch_length
+from ppl_bss.inference.runtime.runner import StepRun, stretch_length
 
 # Stands for a weight of zero, so that a filter which dies does not stop those beside it.
 _LOG_ZERO = -1e30
@@ -88,7 +88,7 @@ class FilterBank:
                 return self.plan_series()
             data = arguments.numbers(1, settings.device, settings.dtype, call.outside)
             piece = _Piece(_undying(call.plan), done, data[:, 0])
-            stretch = Stretch(
+            stretch = StepRun(
                 piece.plan, settings, filtering.streams, data, None, np.zeros(len(data), dtype=bool)
             )
             filtering.particles, done = stretch.run(filtering.particles)[0], done + len(data)
@@ -143,7 +143,7 @@ class FilterBank:
         self, plan: Plan, particles: Particles, data: Tensor, paths: Paths | None
     ) -> tuple[Particles, Array]:
         rows, never = paths.rows(plan.after) if paths else [], np.zeros(len(data), dtype=bool)
-        stretch = Stretch(plan, self._settings(particles), self.streams, data, None, never, lineage_rows=rows)
+        stretch = StepRun(plan, self._settings(particles), self.streams, data, None, never, lineage_rows=rows)
         particles, record = stretch.run(particles)
         if paths:
             paths.add(plan.after, record.lineage)

@@ -16,7 +16,7 @@ from ppl_bss.inference.learning import pmmh, smc2
 from ppl_bss.inference.learning.bank import FilterBank
 from ppl_bss.inference.learning.chains import Chains, Sampled
 from ppl_bss.inference.learning.progress import Progress, reporter
-from ppl_bss.inference.learning.static_sites import Conditioned, ParameterSpace
+from ppl_bss.inference.learning.static_sites import ConditionedModel, ParameterSpace
 from ppl_bss.inference.planning.proposal import DerivedGuide
 from ppl_bss.inference.smc import SMC
 
@@ -84,9 +84,9 @@ def sample_parameters(
     generator, report = np.random.default_rng(smc.seed), reporter(progress)
     example = torch.from_numpy(space.at(np.zeros((1, space.size)))[0][0])
     if not isinstance(guide, DerivedGuide | None):
-        guide = Conditioned(guide, space.shapes, is_guide=True)
+        guide = ConditionedModel(guide, space.shapes, is_guide=True)
     start = Arguments.of_call((example, *init_args), {}, None)
-    bank = FilterBank(Conditioned(model, space.shapes), guide, settings, start, series, smc.seed)
+    bank = FilterBank(ConditionedModel(model, space.shapes), guide, settings, start, series, smc.seed)
 
     def population(least: int, size: int | None) -> smc2.Population:
         size = size or max(least, _POINTS_PER_NUMBER * space.size)

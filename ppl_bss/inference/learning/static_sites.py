@@ -81,7 +81,7 @@ class _Given(Messenger):
                 message["value"], message["stop"] = value, True
 
 
-class Conditioned:
+class ConditionedModel:
     """A model or guide whose `init` first takes the parameters' values, as one vector."""
 
     def __init__(self, inner: Any, shapes: dict[str, tuple[int, ...]], is_guide: bool = False) -> None:

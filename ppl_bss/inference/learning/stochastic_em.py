@@ -22,7 +22,7 @@ from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.gradients.density import drawn_late, sampled_sites
 from ppl_bss.inference.gradients.genealogy import Branches
 from ppl_bss.inference.gradients.likelihood import pass_over
-from ppl_bss.inference.gradients.score import Inputs, PathLikelihood
+from ppl_bss.inference.gradients.score import PathLikelihood, ScoreInputs
 from ppl_bss.inference.learning.free_parameters import FreeParameters
 from ppl_bss.inference.learning.optimum import Optimum
 from ppl_bss.inference.planning.fates import Fate
@@ -90,7 +90,7 @@ class CompletedData:
             tables = [phase.values[site.name].values for site in sampled_sites(plan)]
             values = np.concatenate([phase.data.values[:, :0], *tables], 1)[..., lanes]
             tree.append(Branches(stretch, phase.steps, lanes, np.ones(len(lanes)), values, lanes))
-        inputs = list(map(Inputs, self._plans, self._arguments, self._by_phase(outside)))
+        inputs = list(map(ScoreInputs, self._plans, self._arguments, self._by_phase(outside)))
         density = PathLikelihood(inputs, tree, self._settings)
         if not np.isfinite(density.values).all():
             Report(self._paths).check(0)

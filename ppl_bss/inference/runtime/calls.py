@@ -30,7 +30,7 @@ from ppl_bss.inference.tracing.counters import (
 )
 from ppl_bss.inference.tracing.seal import Contents
 from ppl_bss.inference.tracing.setting import ModelError, escapes_resampling
-from ppl_bss.inference.tracing.snapshot import Snapshot, Variable, global_generators
+from ppl_bss.inference.tracing.snapshot import Snapshot, WatchedVariable, global_generators
 from ppl_bss.inference.tracing.tape import Mask, Phase, Tape
 from ppl_bss.inference.tracing.trace import Untraceable
 
@@ -123,7 +123,7 @@ class Caller:
         self._seen: dict[Family, _Seen] = {}
         self._uses: dict[Plan, int] = {}
         self._last: tuple[PlannedCall, Traced] | None = None
-        self._counters: list[Variable] = []
+        self._counters: list[WatchedVariable] = []
         self._count = self._agreeing = self._differing = self._new_plans = 0
         self._unchanged: tuple[Hashable, Contents] | None = None
         self._numbered = False
@@ -258,7 +258,7 @@ class Caller:
         return *self.planner.record(phase, particles, arguments, snapshot.restore), None
 
     def _names(
-        self, tape: Tape, arguments: Arguments, counters: Sequence[Variable], changed: str | None
+        self, tape: Tape, arguments: Arguments, counters: Sequence[WatchedVariable], changed: str | None
     ) -> tuple[str, ...]:
         if tape.phase == "init":
             return tuple(tape.labels)
@@ -327,7 +327,12 @@ class Caller:
                 raise _refused_in_batch()
 
     def _judge(
-        self, call: PlannedCall, changed: str | None, counters: list[Variable], uses: Uses | None, drew: bool
+        self,
+        call: PlannedCall,
+        changed: str | None,
+        counters: list[WatchedVariable],
+        uses: Uses | None,
+        drew: bool,
     ) -> None:
         """Finds whether what this call changed can bear on later ones."""
         assert call.tape and self._snapshot

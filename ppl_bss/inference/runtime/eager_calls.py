@@ -18,7 +18,7 @@ from ppl_bss.inference.runtime.state import model_state
 from ppl_bss.inference.tracing.counters import without_step_numbers
 from ppl_bss.inference.tracing.eager import EagerRun
 from ppl_bss.inference.tracing.setting import ModelError, ModelState, check_state, escapes_resampling
-from ppl_bss.inference.tracing.snapshot import Snapshot, Variable
+from ppl_bss.inference.tracing.snapshot import Snapshot, WatchedVariable
 from ppl_bss.inference.tracing.tape import Phase
 
 _PARENT = "the parent particle"
@@ -41,7 +41,7 @@ class EagerCaller:
         self.states = [{key: part[chain] for key, part in parts.items()} for chain in range(settings.chains)]
         self._own_numbers = torch.arange(settings.num_particles, device=settings.device, dtype=settings.dtype)
         self._count, self._numbered, self._labels = 0, False, list[str]()
-        self._counters: list[Variable] = []
+        self._counters: list[WatchedVariable] = []
         self._snapshot: Snapshot | None = None
         self._promoting = settings.chains > 1 or settings.device.type != "cpu"
 

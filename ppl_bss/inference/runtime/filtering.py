@@ -28,7 +28,7 @@ from ppl_bss.inference.runtime.precision import Precision
 from ppl_bss.inference.runtime.reporter import Filing, Reporter, Thinning
 from ppl_bss.inference.runtime.runner import (
     ParticlesDied,
-    Stretch,
+    StepRun,
     obstacle_to_fusing,
     readout_of,
     stretch_length,
@@ -186,7 +186,7 @@ class Filtering:
         start = self.reporter.step if plan.trace.phase == "step" else None
         snapshot_at = self.reporter.snapshot_steps(arguments.steps, thinning)
         precision, guide = self.precision, None if plan.trace.eager else self.planner.derived_guide
-        stretch = Stretch(
+        stretch = StepRun(
             precision.plan_for(plan, guide, settings) if precision.extended else plan,
             settings,
             self.streams,
@@ -296,7 +296,7 @@ class Filtering:
         """The particles after a plan that takes no step. They keep their order and their weights."""
         settings = replace(self.settings, ess_threshold=0.0)
         data = self.particles.values.new_empty(1, settings.filters, 0)
-        stretch = Stretch(plan, settings, streams, data, None, np.zeros(1, dtype=bool), supplied)
+        stretch = StepRun(plan, settings, streams, data, None, np.zeros(1, dtype=bool), supplied)
         return stretch.run(self.particles)[0]
 
     def _side_streams(self) -> Streams:

@@ -114,7 +114,7 @@ def _check_memory(plan: Plan, settings: Settings) -> None:
         )
 
 
-class Stretch:
+class StepRun:
     """Steps of one plan, from step `start` (None in `init`). `data` is (steps, filters, numbers)."""
 
     def __init__(

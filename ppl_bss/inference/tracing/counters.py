@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from ppl_bss.inference.tracing.snapshot import Variable
+from ppl_bss.inference.tracing.snapshot import WatchedVariable
 
 _LAST_NUMBER = re.compile(r"[_\-\[(/. ]*\d+[\])]?$")
 _INNER_NUMBER = re.compile(r"^(\d+)[_\-/. ]|[_\-\[(/. ]t?(\d+)[\])]?(?![0-9A-Za-z])")
@@ -133,7 +133,7 @@ for _function in (bool, float, hash, round, divmod):
 
 
 @contextmanager
-def watching(counters: Sequence[Variable]) -> Iterator[Uses]:
+def watching(counters: Sequence[WatchedVariable]) -> Iterator[Uses]:
     """Puts a stand-in in the place of each counter, and the integer back afterwards."""
     uses = Uses()
     for counter in counters:

@@ -47,7 +47,7 @@ _HOLDERS = (SimpleNamespace, Namespace, UserDict, UserList, ChainMap, Queue, thr
 _LARGEST_REFRESHED = 4096
 
 
-class Variable(NamedTuple):
+class WatchedVariable(NamedTuple):
     """An integer that a call changed, and by how much."""
 
     path: str
@@ -153,7 +153,7 @@ class Snapshot:
         """The first thing that is no longer as it was."""
         return next((watch.path + suffix for watch, _, suffix in self._changes()), None)
 
-    def counters(self) -> list[Variable]:
+    def counters(self) -> list[WatchedVariable]:
         """The integers that have changed, if nothing else has."""
         found = []
         for watch, saved, _ in self._changes():
@@ -175,7 +175,7 @@ class Snapshot:
                 if not _same(old, new := current()):
                     if assign is None or type(old) is not int or type(new) is not int:
                         return []
-                    found.append(Variable(path, current, assign, new - old, remember))
+                    found.append(WatchedVariable(path, current, assign, new - old, remember))
         return found
 
     def texts(self) -> Iterator[str]:

@@ -44,7 +44,7 @@ class Motion:
 
 
 @dataclass(frozen=True)
-class Fit:
+class ChannelFit:
     """A channel, the sources given it, and the precision matrix of its flattened taps.
 
     `evidence` is the `score` with the taps integrated out by Laplace's method. It charges only for what the
@@ -115,7 +115,7 @@ def fisher_scoring(
     variance: np.ndarray | None = None,
     motion: Motion | None = None,
     tolerance: float = 0.5,
-) -> Fit:
+) -> ChannelFit:
     """Maximises the likelihood from `channel`, re-estimating the source variances after every step."""
     knots, bins = len(channel), frames.spectra.shape[1]
     spacing = motion.spacing if motion else 1
@@ -152,7 +152,9 @@ def fisher_scoring(
             break
     # Scores are compared between fits, so the variances must not remember how long each one ran.
     score = variances.score(frames, variances.settle(frames, steering)) + prior.log_density(channel)
-    return Fit(channel, sources, precision, score, score - prior.complexity_penalty(channel, precision))
+    return ChannelFit(
+        channel, sources, precision, score, score - prior.complexity_penalty(channel, precision)
+    )
 
 
 def _solve(precision: np.ndarray, damping: float, slope: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ppl_bss.dsp.spectra import power, smooth
 from ppl_bss.io.recording import AUDIO_RATE
 from ppl_bss.separation.identification import checks, variances
 from ppl_bss.separation.identification.counting import count_sources, noise_floors
-from ppl_bss.separation.identification.filters import Fit, Motion, fisher_scoring, steering_of
+from ppl_bss.separation.identification.filters import ChannelFit, Motion, fisher_scoring, steering_of
 from ppl_bss.separation.identification.noise_level import with_gains
 from ppl_bss.separation.identification.search import TAP_COUNTS, Search
 from ppl_bss.separation.identification.tracking import (
@@ -172,7 +172,7 @@ def _equalised(frames: Frames, scale: np.ndarray, noise: np.ndarray) -> tuple[Fr
     return Frames(spectra, frames.weights, common), scale * ratio
 
 
-def _residual_noise(frames: Frames, fit: Fit) -> np.ndarray:
+def _residual_noise(frames: Frames, fit: ChannelFit) -> np.ndarray:
     """Each sensor's noise: what the sources leave unexplained, over the share that they could not take."""
     steering, sources = steering_of(fit.channel, frames, KNOT_FRAMES), fit.sources
     taken = (

@@ -12,7 +12,7 @@ import numpy as np
 
 from ppl_bss._alignment import agreement_db
 from ppl_bss.separation.identification import starts
-from ppl_bss.separation.identification.filters import Fit, Motion, fisher_scoring, steering_of
+from ppl_bss.separation.identification.filters import ChannelFit, Motion, fisher_scoring, steering_of
 from ppl_bss.separation.identification.whittle import Frames
 
 TAP_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24, 32)
@@ -28,7 +28,7 @@ _WORTH_A_TAP = 5e-5
 class Search:
     """Keeps the best fit so far. With `motion`, the channel may move in a line from end to end."""
 
-    best: Fit
+    best: ChannelFit
 
     def __init__(
         self,
@@ -41,12 +41,12 @@ class Search:
         self.frames, self.num_sources, self.motion = frames, num_sources, motion
         longest = 1 if len(frames.spectra) == 1 else min(max(frames.frame // 8, 1), most_taps)
         self.tap_counts = [taps] if taps else [count for count in TAP_COUNTS if count <= longest]
-        self.history: list[Fit] = []
+        self.history: list[ChannelFit] = []
 
-    def merit(self, fit: Fit) -> float:
+    def merit(self, fit: ChannelFit) -> float:
         return fit.evidence - _WORTH_A_TAP * fit.channel.shape[-1] * self.frames.spectra.size
 
-    def attempt(self, channel: np.ndarray, iterations: int) -> Fit:
+    def attempt(self, channel: np.ndarray, iterations: int) -> ChannelFit:
         if self.motion and len(channel) == 1:
             channel = np.repeat(channel, 2, 0)
         fit = fisher_scoring(self.frames, channel, iterations, motion=self.motion)
@@ -112,7 +112,7 @@ class Search:
                 self.best = fit
             self._try_exchanges(before)
 
-    def _try_exchanges(self, short: Fit) -> None:
+    def _try_exchanges(self, short: ChannelFit) -> None:
         """Long filters also gain if two sources have changed places in part of the band. Undoes that."""
         long, guesses = self.best, starts.exchanges(starts.of_fit(self.frames, short), _EXCHANGES)
         fits = [self.attempt(guess.filters(short.channel.shape[-1]), 3) for guess in guesses]
@@ -122,7 +122,7 @@ class Search:
         else:
             self.best = long
 
-    def finish(self, repairs: int, finalists: int = 1) -> Fit:
+    def finish(self, repairs: int, finalists: int = 1) -> ChannelFit:
         """Chooses the taps of the best few fits that differ, and repairs them."""
         for finalist in self._different(finalists):
             self.best = finalist
@@ -135,8 +135,8 @@ class Search:
         self.attempt(self.best.channel, 10)
         return self.best
 
-    def _different(self, count: int) -> list[Fit]:
-        chosen: list[tuple[Fit, np.ndarray]] = []
+    def _different(self, count: int) -> list[ChannelFit]:
+        chosen: list[tuple[ChannelFit, np.ndarray]] = []
         for fit in sorted(self.history, key=self.merit, reverse=True):
             images = steering_of(fit.channel, self.frames, len(self.frames)) * fit.sources.mean
             if all(agreement_db(images.swapaxes(0, 1), other) < 12 for _, other in chosen):

@@ -17,7 +17,7 @@ from scipy.ndimage import maximum_filter1d
 from ppl_bss.dsp.iva import auxiva, steering_vectors
 from ppl_bss.dsp.permutation import align_permutations, best_orders
 from ppl_bss.dsp.spectra import power, smooth
-from ppl_bss.separation.identification.filters import Fit, delays, responses, unit_norm
+from ppl_bss.separation.identification.filters import ChannelFit, delays, responses, unit_norm
 from ppl_bss.separation.identification.whittle import Frames
 
 
@@ -92,7 +92,7 @@ def _closest_filters(
     return best.reshape(sensors, taps), max(1 - best @ along @ best, 0)
 
 
-def of_fit(frames: Frames, fit: Fit) -> Directions:
+def of_fit(frames: Frames, fit: ChannelFit) -> Directions:
     """The directions of a fitted channel, midway if it moves."""
     return Directions.of(frames, _steering(frames, fit), power(fit.sources.mean).swapaxes(0, 1), align=False)
 
@@ -155,7 +155,7 @@ def instantaneous_guess(frames: Frames, num_sources: int) -> np.ndarray:
     )
 
 
-def second_guess(frames: Frames, fit: Fit) -> Directions:
+def second_guess(frames: Frames, fit: ChannelFit) -> Directions:
     """Frees every bin of `fit` from its filters and orders the bins afresh, to leave a local optimum."""
     steering = _steering(frames, fit)
     if steering.shape[2] > steering.shape[1]:
@@ -163,7 +163,7 @@ def second_guess(frames: Frames, fit: Fit) -> Directions:
     return _demixed(frames, _sharpen(frames.spectra.swapaxes(0, 1), np.linalg.pinv(steering)))
 
 
-def _steering(frames: Frames, fit: Fit) -> np.ndarray:
+def _steering(frames: Frames, fit: ChannelFit) -> np.ndarray:
     steering, _ = responses(fit.channel.mean(0, keepdims=True), frames.spectra.shape[1], np.ones((1, 1)))
     return steering[..., 0].transpose(2, 0, 1)
 

@@ -12,7 +12,7 @@ from ppl_bss.dsp.spectra import power, smooth
 from ppl_bss.separation.identification import variances
 from ppl_bss.separation.identification.filters import (
     MOVING_FLATNESS,
-    Fit,
+    ChannelFit,
     Motion,
     fisher_scoring,
     knot_weights,
@@ -75,7 +75,7 @@ class Tracker:
     spacing: int = KNOT_FRAMES
 
     @staticmethod
-    def at(fit: Fit, knot: int, step: float, learn: bool) -> Tracker:
+    def at(fit: ChannelFit, knot: int, step: float, learn: bool) -> Tracker:
         """A tracker that stands on one knot of `fit`."""
         channel, size = fit.channel[knot], fit.channel[0].size
         own = slice(knot * size, (knot + 1) * size)
@@ -202,7 +202,7 @@ class Tracker:
             self.losses.append(suspect)
 
 
-def _learned_step(fit: Fit, motion: Motion, step: float) -> float:
+def _learned_step(fit: ChannelFit, motion: Motion, step: float) -> float:
     """MacKay's rule: the squared steps, over the number of them that the data settled."""
     knots, size = len(fit.channel), fit.channel[0].size
     covariance = np.linalg.inv(fit.precision + np.eye(knots * size)).reshape(knots, size, knots, size)

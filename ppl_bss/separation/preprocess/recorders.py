@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_bss._errors import NOTE
-from ppl_bss.dsp.clocks import CLEAR_PEAK, Clock, Match, Track, find_clock, match_openings, on_clock
+from ppl_bss.dsp.clocks import CLEAR_PEAK, Clock, DelayTrack, Match, find_clock, match_openings, on_clock
 from ppl_bss.io.recording import AUDIO_RATE, Alignment, Recording
 
 _ACOUSTIC_SECONDS = 0.03
@@ -80,12 +80,12 @@ def notices(recording: Recording) -> list[str]:
     return said
 
 
-def _whole(recording: Recording) -> Track:
-    return Track(lambda start, stop: recording[start:stop], len(recording))
+def _whole(recording: Recording) -> DelayTrack:
+    return DelayTrack(lambda start, stop: recording[start:stop], len(recording))
 
 
-def _channel(recording: Recording, column: int) -> Track:
-    return Track(lambda start, stop: recording[start:stop][:, [column]], len(recording))
+def _channel(recording: Recording, column: int) -> DelayTrack:
+    return DelayTrack(lambda start, stop: recording[start:stop][:, [column]], len(recording))
 
 
 def _is_out_of_step(match: Match, rate: float, least_gain: float = _CHANNELS_DRIFT_GAIN) -> bool:
@@ -93,7 +93,7 @@ def _is_out_of_step(match: Match, rate: float, least_gain: float = _CHANNELS_DRI
 
 
 def _moved(
-    recording: Recording, columns: Sequence[int], track: Track, clock: Clock, name: str, reference: str
+    recording: Recording, columns: Sequence[int], track: DelayTrack, clock: Clock, name: str, reference: str
 ) -> Recording:
     """`recording` with `track`, read on `clock`, in place of its `columns`."""
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from ppl_bss.dsp.backlog import Backlog
 from ppl_bss.separation.demixers.demixer import Demixer, DemixerSpec, demix
-from ppl_bss.separation.streaming import Grid, SegmentSeparator, Settings
+from ppl_bss.separation.streaming import Grid, RunSettings, SegmentSeparator
 from ppl_bss.separation.types import Estimate
 
 SEGMENT = 16_384
 
 
 @dataclass(kw_only=True)
-class DemixerSettings(Settings):
+class DemixerSettings(RunSettings):
     demixer: DemixerSpec
     model: str = "instantaneous"
 

@@ -79,7 +79,7 @@ def local_mean(values: np.ndarray, weights: np.ndarray, window: int, usual: np.n
 
 
 @dataclass
-class Dynamics:
+class SourceDynamics:
     """The colour and the changing power of some signals.
 
     Attributes:
@@ -95,7 +95,7 @@ class Dynamics:
     floors: np.ndarray
 
     @staticmethod
-    def fit(signals: np.ndarray, weights: np.ndarray, *, changing_power: bool = True) -> "Dynamics":
+    def fit(signals: np.ndarray, weights: np.ndarray, *, changing_power: bool = True) -> "SourceDynamics":
         """Chooses each window by how well a sample's neighbours predict its size."""
         filters = whitening_filters(signals)
         size = np.abs(filtered(signals, filters))
@@ -110,7 +110,7 @@ class Dynamics:
                 cost = (np.log(scale) + size / scale) @ weights / weights.sum()
                 better = cost < best
                 best[better], windows[better], floors[better] = cost[better], window, floor
-        return Dynamics(filters, usual[:, 0], windows, floors)
+        return SourceDynamics(filters, usual[:, 0], windows, floors)
 
     def scales(self, innovations: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The local mean absolute value of the innovations, without each sample's own."""
@@ -164,7 +164,7 @@ def _spacing_entropy(ranked: np.ndarray) -> np.ndarray:
 
 def negentropy(signals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How far each signal's entropy rate is under that of white Gaussian noise of its variance, in nats."""
-    standard, scales = Dynamics.fit(signals, weights).standardise(signals, weights)
+    standard, scales = SourceDynamics.fit(signals, weights).standardise(signals, weights)
     known = weights > 0
     gaussian = _spacing_entropy(ndtri((np.arange(known.sum()) + 0.5) / known.sum()))
     blurred = standard[:, known] + _BLUR * np.random.default_rng(0).normal(size=known.sum())

@@ -3,7 +3,7 @@
 Each classical method uses one of those cues (Cardoso, "The three easy routes to independent component
 analysis", 2001), and gives one start here. Newton's method then solves E[g[k] * z[j]] = 0 for all k != j,
 where z are the outputs and g[k] is the gradient of output k's negative log likelihood under its own fitted
-`Dynamics`. Near independence the Hessian falls into a 2 x 2 block for each pair (Pham and Garat, 1997).
+`SourceDynamics`. Near independence the Hessian falls into a 2 x 2 block for each pair (Pham and Garat, 1997).
 Sensor noise n adds E[dg[k]/dz[k]] * E[n[k] * n[j]] to each equation, by Stein's lemma, and that is taken off.
 
 Signals are (count, samples) here.
@@ -18,7 +18,7 @@ from scipy import fft
 
 from ppl_bss.separation.methods.instantaneous.dynamics import (
     ORDER,
-    Dynamics,
+    SourceDynamics,
     autocovariance,
     filtered,
     negentropy,
@@ -44,7 +44,7 @@ _LEAST_SINGULAR_VALUE = 0.05
 _BANDS, _BLOCK, _MOST_BLOCKS = 20, 64, 128
 
 
-class Problem(NamedTuple):
+class ICAProblem(NamedTuple):
     """What is to be demixed.
 
     Attributes:
@@ -156,7 +156,7 @@ def _dither(count: int, samples: int) -> np.ndarray:
     return _DITHER * np.random.default_rng(1).standard_normal((count, samples), np.float32)
 
 
-def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: bool) -> Demixing:
+def _maximise(problem: ICAProblem, start: np.ndarray, iterations: int, *, coarse: bool) -> Demixing:
     """Newton's method from the matrix `start`. A `coarse` fit models the outputs with a dither added."""
     white, weights, noise, tick = problem
     matrix, samples = start / np.linalg.norm(start, axis=1, keepdims=True), weights.sum()
@@ -165,7 +165,7 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
     for iteration in range(iterations):
         outputs, output_noise = matrix @ white, matrix @ noise @ matrix.T
         if iteration - fitted >= _REFIT_EVERY or iteration == 2:
-            dynamics, fitted = Dynamics.fit(outputs + dither, weights), iteration
+            dynamics, fitted = SourceDynamics.fit(outputs + dither, weights), iteration
         standard, scales = dynamics.standardise(outputs + dither, weights)
         scores, slopes = map(np.stack, zip(*(score(row, weights) for row in standard), strict=True))
         precisions = weights / scales**2 / samples
@@ -203,13 +203,13 @@ def _maximise(problem: Problem, start: np.ndarray, iterations: int, *, coarse: b
     return Demixing(matrix, np.clip(sandwich / samples, 0, 0.5))
 
 
-def _coarse_likelihood(problem: Problem, matrix: np.ndarray) -> float:
+def _coarse_likelihood(problem: ICAProblem, matrix: np.ndarray) -> float:
     """Of the dithered outputs, in nats a sample and up to a constant. The rows of `matrix` have unit norm."""
     outputs = matrix @ problem.white + _dither(*problem.white.shape)
     return np.linalg.slogdet(matrix)[1] + negentropy(outputs, problem.weights).sum()
 
 
-def best_start(problem: Problem, rivals: list[np.ndarray], starts: int, seed: int) -> Demixing:
+def best_start(problem: ICAProblem, rivals: list[np.ndarray], starts: int, seed: int) -> Demixing:
     """The likeliest of `rivals` and of `starts` starts: one from colour, one from power, more from shape."""
     white, weights, generator = problem.white, problem.weights, np.random.default_rng(seed)
     rotations = np.linalg.qr(generator.normal(size=(max(starts - 2, 1), *problem.noise.shape)))[0]
@@ -221,7 +221,7 @@ def best_start(problem: Problem, rivals: list[np.ndarray], starts: int, seed: in
     return max(improved, key=lambda found: _coarse_likelihood(problem, found.matrix))
 
 
-def refine(problem: Problem, start: Demixing, iterations: int = ITERATIONS) -> Demixing:
+def refine(problem: ICAProblem, start: Demixing, iterations: int = ITERATIONS) -> Demixing:
     """The maximum of the likelihood near `start`, unless that owes more to the noise than to the sources."""
     fine = _maximise(problem, start.matrix, iterations, coarse=False)
     loss = _coarse_likelihood(problem, start.matrix) - _coarse_likelihood(problem, fine.matrix)

@@ -11,7 +11,7 @@ from ppl_bss.separation.method import Request
 from ppl_bss.separation.methods.instantaneous import interference
 from ppl_bss.separation.methods.instantaneous.gaps import learn_and_fill
 from ppl_bss.separation.methods.instantaneous.groups import choose_groups
-from ppl_bss.separation.methods.instantaneous.mixing import Found, Learner, Mixing, in_order
+from ppl_bss.separation.methods.instantaneous.mixing import Found, MixingFit, MixingLearner, in_order
 from ppl_bss.separation.methods.instantaneous.priors import learn_priors
 from ppl_bss.separation.methods.instantaneous.separator import InstantaneousSeparator, InstantaneousSettings
 from ppl_bss.separation.methods.instantaneous.suitability import refusal
@@ -56,7 +56,7 @@ def _stretches(request: Request) -> list[np.ndarray]:
     return [piece for piece in pieces if np.isfinite(piece).mean() > 0.1] or [request.excerpt]
 
 
-def _confusion(mixing: Mixing) -> list[str]:
+def _confusion(mixing: MixingFit) -> list[str]:
     confused = np.flatnonzero((np.maximum(mixing.leakage, mixing.leakage.T) > _CONFUSED).any(1)) + 1
     if not len(confused):
         return []
@@ -68,7 +68,7 @@ def _confusion(mixing: Mixing) -> list[str]:
     ]
 
 
-def _miscount(found: Found, mixing: Mixing, learner: Learner) -> list[str]:
+def _miscount(found: Found, mixing: MixingFit, learner: MixingLearner) -> list[str]:
     """Signs that the user asked for too few sources, or too many."""
     signals = found.cleaned - interference.below(found.cleaned, 2 * found.slow_limit)
     left = (signals - mixing.matrix @ (mixing.demixing @ signals)).var(1).sum() - mixing.noise.sum()
@@ -103,7 +103,7 @@ def initialise(request: Request) -> InstantaneousSeparator:
 
     filler, signals = learn_and_fill(heard)
     noise = None if spec.noise is None else (spec.noise / scales) ** 2
-    learner = Learner(
+    learner = MixingLearner(
         ~np.isnan(heard),
         len(pieces),
         noise,

@@ -33,7 +33,7 @@ _TAIL = 4
 
 
 @dataclass
-class Mixing:
+class MixingFit:
     """The sensors are `matrix` (sensors, sources) @ sources, in white noise of variance `noise` (sensors,).
 
     The sources have unit variance with their share of the noise. `leakage` is that of `ica.Demixing`.
@@ -71,7 +71,7 @@ class Mixing:
         rows = self.demixing / np.sqrt(self.output_noise)[:, None]
         return np.tensordot(rows, signals, 1), np.tensordot(spare, signals, 1)
 
-    def includes(self, other: "Mixing") -> bool:
+    def includes(self, other: "MixingFit") -> bool:
         """Whether each source of `other` that is not faint is also one of these."""
         ours, theirs = (each.matrix / np.linalg.norm(each.matrix, axis=0) for each in (self, other))
         powers = (other.matrix**2).sum(0)
@@ -98,14 +98,14 @@ class Mixing:
 class Found(NamedTuple):
     """`cleaned` is the signals without the hum at `lines` and the drift under `slow_limit`, if not 0."""
 
-    mixing: Mixing
+    mixing: MixingFit
     lines: list[float]
     slow_limit: float
     cleaned: np.ndarray
 
 
 @dataclass(frozen=True)
-class Learner:
+class MixingLearner:
     """What stays the same while the mixing is fitted in several ways.
 
     Attributes:
@@ -137,8 +137,8 @@ class Learner:
         return Factors.of(signals @ signals.T / signals.shape[1], self.noise)
 
     def fit(
-        self, signals: np.ndarray, count: int, rival: Mixing | None = None, *, rough: bool = False
-    ) -> Mixing:
+        self, signals: np.ndarray, count: int, rival: MixingFit | None = None, *, rough: bool = False
+    ) -> MixingFit:
         """The mixing of `count` sources, with `rival` as a further start. A `rough` one counts them."""
         factors, weights, sensors = self._factors(signals, count), self.weights(count), len(signals)
         components, gains = factors.rows @ signals, np.sqrt(factors.values[:count])
@@ -148,7 +148,7 @@ class Learner:
             # A filled value adds no noise to the spare directions.
             heard = max(np.maximum(self.known.sum(0) - count, 0).mean() / (sensors - count), 0.25)
             level = white_share(components[:count], components[count:]) / heard
-        problem = ica.Problem(white, weights, level * shape, self.tick)
+        problem = ica.ICAProblem(white, weights, level * shape, self.tick)
         rivals = [np.linalg.pinv(factors.rows[:count] @ rival.matrix / gains[:, None])] if rival else []
         found = ica.best_start(problem, rivals, self.starts, self.seed)
         if level and not rough:
@@ -158,17 +158,17 @@ class Learner:
         room = 0 if level else quietest_level(white, shape)
         level = max(level, _NEGLIGIBLE_NOISE * room, _LEAST_NOISE * factors.values[0])
         to_sensors = np.sqrt(factors.noise)[:, None] * factors.axes[:, :count] * gains
-        return Mixing(
+        return MixingFit(
             to_sensors @ np.linalg.inv(found.matrix), level * factors.noise, found.leakage, room / level
         )
 
-    def structured(self, signals: np.ndarray, mixing: Mixing) -> np.ndarray:
+    def structured(self, signals: np.ndarray, mixing: MixingFit) -> np.ndarray:
         """Which outputs are not steady white Gaussian noise."""
         weights = self.weights(count := mixing.count)
         penalty = (count + ORDER) * np.log(weights.sum()) / (2 * weights.sum())
         return negentropy(mixing.demixing @ signals, weights) > _LEAST_NEGENTROPY + penalty
 
-    def count(self, signals: np.ndarray) -> tuple[int, Mixing | None]:
+    def count(self, signals: np.ndarray) -> tuple[int, MixingFit | None]:
         """The number of sources, and their rough mixing if that was found on the way.
 
         A source either stands above the noise in the covariance, or differs from noise in kind.
@@ -193,7 +193,7 @@ class Learner:
         powers = np.linalg.eigvalsh(spare @ spare.T / part.shape[1])
         return int(np.sum(powers > max(0.3 * factors.values[count:].mean(), least)))
 
-    def _broadband(self, signals: np.ndarray, mixing: Mixing) -> int:
+    def _broadband(self, signals: np.ndarray, mixing: MixingFit) -> int:
         """How many of the outputs hold a source."""
         count, powers = mixing.count, (mixing.matrix**2).sum(0)
         if count < len(signals):
@@ -202,7 +202,7 @@ class Learner:
 
     def _fit_beside(
         self, cleaned: np.ndarray, count: int | None, parts: list[np.ndarray], tail: np.ndarray
-    ) -> tuple[Mixing, list[bool]]:
+    ) -> tuple[MixingFit, list[bool]]:
         """The mixing of the signals less their narrow `parts`, and which of those proved to be sources.
 
         Where there is room for further sources, a part that comes from few directions takes it. Sources are
@@ -210,7 +210,7 @@ class Learner:
         """
         room, broad = count or min(len(cleaned), self.most), cleaned - tail
         if count:
-            mixing: Mixing | None = self.fit(cleaned, count)
+            mixing: MixingFit | None = self.fit(cleaned, count)
             taken = self._broadband(cleaned, mixing) if mixing and parts else count
         else:
             (taken, rough), mixing = self.count(broad), None
@@ -236,7 +236,7 @@ class Learner:
             tail = interference.below(stretches, _TAIL * slow_limit).reshape(signals.shape) - parts[-1]
         mixing, restored = self._fit_beside(signals - sum(parts), count, parts, tail * (not count))
 
-        def foreign_under(mixing: Mixing) -> list[float]:
+        def foreign_under(mixing: MixingFit) -> list[float]:
             first = stretches[:, 0] / np.sqrt(mixing.noise)[:, None]
             doubtful = [line for line, is_source in zip(lines, restored, strict=False) if not is_source]
             return [line for line in doubtful if not interference.is_own_line(first, line, mixing.whitened)]
@@ -257,7 +257,7 @@ class Learner:
         return Found(mixing, foreign, 0.0, whole)
 
 
-def in_order(mixing: Mixing, reference: int) -> Mixing:
+def in_order(mixing: MixingFit, reference: int) -> MixingFit:
     """With the strongest source first, and each of positive weight at the sensor `reference`."""
     power = (mixing.matrix**2).sum(0) * np.maximum(1 - mixing.output_noise, 0.01)
     order = np.argsort(-power)

@@ -152,7 +152,7 @@ def _level_from_correlation(outputs: np.ndarray, shape: np.ndarray, guess: float
 
 
 def refine_with_noise(
-    problem: ica.Problem, found: ica.Demixing, shape: np.ndarray
+    problem: ica.ICAProblem, found: ica.Demixing, shape: np.ndarray
 ) -> tuple[ica.Demixing, float]:
     """Alternates between the noise, as a multiple of the covariance `shape` or 0, and the demixing."""
     level = 0.0

@@ -14,7 +14,7 @@ from scipy.stats import norm, t
 
 from ppl_bss.dsp.lpc import levinson
 from ppl_bss.separation.methods.instantaneous.dynamics import (
-    Dynamics,
+    SourceDynamics,
     filtered,
     fit_autoregressions,
     local_mean,
@@ -47,7 +47,7 @@ class SourcePriors:
     past_root: np.ndarray
     excitation_var: np.ndarray
     degrees: np.ndarray
-    dynamics: Dynamics
+    dynamics: SourceDynamics
     size_to_var: np.ndarray
     innovation_var: np.ndarray
     innovation_noise: np.ndarray
@@ -121,7 +121,7 @@ def learn_priors(
     covariance = _source_autocovariance(outputs, noise, max(order, 1))
     coefficients, excitation_var = fit_autoregressions(covariance[:, : order + 1], samples)
     values, axes = np.linalg.eigh(np.stack([toeplitz(row[:-1]) for row in covariance]))
-    dynamics = Dynamics.fit(outputs, weights, changing_power=changing_power)
+    dynamics = SourceDynamics.fit(outputs, weights, changing_power=changing_power)
     standard, deviations = dynamics.standardise(outputs, weights)
     scales = dynamics.scales(standard * deviations, weights)
     return SourcePriors(

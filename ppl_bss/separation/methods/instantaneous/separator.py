@@ -15,10 +15,10 @@ from ppl_bss.separation.methods.instantaneous import interference
 from ppl_bss.separation.methods.instantaneous.dynamics import ORDER
 from ppl_bss.separation.methods.instantaneous.gaps import Filler
 from ppl_bss.separation.methods.instantaneous.groups import reduce
-from ppl_bss.separation.methods.instantaneous.mixing import Mixing
+from ppl_bss.separation.methods.instantaneous.mixing import MixingFit
 from ppl_bss.separation.methods.instantaneous.priors import SourcePriors
 from ppl_bss.separation.placement import PlacedFilter
-from ppl_bss.separation.streaming import Grid, SegmentSeparator, Settings
+from ppl_bss.separation.streaming import Grid, RunSettings, SegmentSeparator
 from ppl_bss.separation.types import Estimate
 
 _SEGMENT_UNIT, _LOOKAHEAD_UNIT = 64, 16
@@ -28,7 +28,7 @@ _HISTORY, _HISTORY_FOR_DRIFT = 1024, 4096
 
 
 @dataclass(kw_only=True)
-class InstantaneousSettings(Settings):
+class InstantaneousSettings(RunSettings):
     """What the method reports of a run.
 
     Attributes:
@@ -56,7 +56,7 @@ class InstantaneousSeparator(SegmentSeparator):
     """
 
     settings: InstantaneousSettings
-    mixing: Mixing
+    mixing: MixingFit
     priors: SourcePriors
     filler: Filler
     groups: np.ndarray

@@ -26,7 +26,7 @@ _MISSED_LATE, _MISSED_TALKERS = 0.04, 0.15
 
 
 @dataclass
-class Demixing:
+class BandDemixing:
     demixing: np.ndarray  # (bands, outputs, sensors); gives each source at its RMS level over the sensors
     gains: np.ndarray  # (bands, sources), from that level to the reference sensor's
     late_taps: np.ndarray  # (bands, sources, late regressors), for the rough estimates of the talkers
@@ -35,13 +35,15 @@ class Demixing:
     noise: np.ndarray  # (bands, sources), the variance of the steady noise in each source's output
 
 
-def cold_start(heard: Heard, model: RoomModel) -> Demixing:
+def cold_start(heard: Heard, model: RoomModel) -> BandDemixing:
     """For one microphone: its output is the talker, and nothing is known of the room."""
     bands = len(heard.spectra)
     demixing = np.ones((bands, 1, 1), np.complex64)
     taps = np.zeros((bands, *model.regressors().columns.shape), np.complex64)
     covariance = spatial_covariance(heard.spectra, heard.frame_weights())
-    return Demixing(demixing, np.ones((bands, 1), np.float32), taps, taps, covariance, np.zeros((bands, 1)))
+    return BandDemixing(
+        demixing, np.ones((bands, 1), np.float32), taps, taps, covariance, np.zeros((bands, 1))
+    )
 
 
 def with_rough_talkers(outputs: np.ndarray, late_taps: np.ndarray, model: RoomModel) -> np.ndarray:
@@ -62,7 +64,7 @@ class DemixedSeparator(FramedSeparator):
     about twelve seconds, learned `passes - 1` times with ever better variances and then smoothed.
     """
 
-    demixing: Demixing
+    demixing: BandDemixing
     past: np.ndarray  # (bands, columns, memory), oldest first
     taps: np.ndarray  # (bands, sources, regressors)
     mean_power: np.ndarray  # (bands, sources, 1)

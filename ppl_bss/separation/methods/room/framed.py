@@ -9,12 +9,12 @@ from ppl_bss.dsp.backlog import Backlog
 from ppl_bss.dsp.stft import istft, istft_variance
 from ppl_bss.inference import Posterior
 from ppl_bss.separation.methods.room.frames import OVERLAP, Heard, hear
-from ppl_bss.separation.streaming import Grid, SegmentSeparator, Settings
+from ppl_bss.separation.streaming import Grid, RunSettings, SegmentSeparator
 from ppl_bss.separation.types import Estimate
 
 
 @dataclass(kw_only=True)
-class RoomSettings(Settings):
+class RoomSettings(RunSettings):
     model_spec: dict[str, Any]
     hop: int
     bands: int

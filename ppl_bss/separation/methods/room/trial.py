@@ -10,7 +10,7 @@ from ppl_bss.dsp.stft import stft
 from ppl_bss.dsp.wpe import Regressors, fit
 from ppl_bss.separation.identification import starts, variances
 from ppl_bss.separation.identification.whittle import Frames
-from ppl_bss.separation.trials import DB_PER_NAT, Explanation, Stretch, held_out_db
+from ppl_bss.separation.trials import DB_PER_NAT, Stretch, TrialFit, held_out_db
 
 _LAGS, _TAP_VARIANCE = np.array([2, 3, 4]), 0.03
 """In half frames: 32 to 64 ms, past the reach of a frame's own samples."""
@@ -25,26 +25,26 @@ _QUIET_SHARE, _NOISE_BINS = 0.3, 3
 """Diffuse noise is measured in this share of the frames, and averaged over about 100 Hz to each side."""
 
 
-def trial(stretch: Stretch) -> Explanation:
+def trial(stretch: Stretch) -> TrialFit:
     """Fits the training frames of `stretch`. The held-out ones choose the shrinkage and the noise's kind."""
     frames, training = stretch.frames, stretch.fitted
     late = _late_reverberation(frames, training)
     steering = stretch.filter_fit.steering
     early = [replace(frames, spectra=frames.spectra - share * late) for share in _SHRINKAGES]
-    best = max(early, key=lambda each: held_out_db(stretch, Explanation(steering, each.spectra)))
+    best = max(early, key=lambda each: held_out_db(stretch, TrialFit(steering, each.spectra)))
     if len(frames.spectra) == 1:
-        return Explanation(steering, best.spectra)
+        return TrialFit(steering, best.spectra)
     steering = _free_directions(best[training], stretch.num_sources)
     whitening = _noise_whitening(best[training])
     white = np.ascontiguousarray((whitening @ best.spectra.swapaxes(0, 1)).swapaxes(0, 1))
     if power(white).mean() < _OVER_NOISE * frames.noise:
-        return Explanation(steering, best.spectra)
-    diffuse = Explanation(
+        return TrialFit(steering, best.spectra)
+    diffuse = TrialFit(
         np.einsum("fij,jnf->inf", whitening, steering),
         white,
         float(2 * DB_PER_NAT * np.linalg.slogdet(whitening)[1].mean() / len(best.spectra)),
     )
-    return max(Explanation(steering, best.spectra), diffuse, key=lambda each: held_out_db(stretch, each))
+    return max(TrialFit(steering, best.spectra), diffuse, key=lambda each: held_out_db(stretch, each))
 
 
 def _noise_whitening(frames: Frames) -> np.ndarray:

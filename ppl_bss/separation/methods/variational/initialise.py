@@ -17,7 +17,7 @@ from ppl_bss.separation.methods.variational.priors import (
 )
 from ppl_bss.separation.methods.variational.separator import Carried, VariationalSeparator
 from ppl_bss.separation.stated import check_marks, check_sensors, refuse
-from ppl_bss.separation.streaming import Settings
+from ppl_bss.separation.streaming import RunSettings
 
 _PARTICLE_STEPS, _MOST_PARTICLES = 200_000, 256
 """Short recordings get more particles than the recipe asks for, up to this much work."""
@@ -44,7 +44,7 @@ def initialise(request: Request) -> VariationalSeparator:
     if options.particles is None and not recipe.names_methods:
         count = max(recipe.particles, min(_PARTICLE_STEPS // request.length // 4 * 4, _MOST_PARTICLES))
         recipe = recipe.model_copy(update={"particles": count})
-    settings = Settings(
+    settings = RunSettings(
         **request.common_settings(),
         model_spec=spec and from_data.declaration(spec),
         recipe=recipe,

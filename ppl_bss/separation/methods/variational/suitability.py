@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from ppl_bss.dsp.gaps import bridge
 from ppl_bss.separation.method import MOST_FILTERED_SOURCES, Request, Suitability
-from ppl_bss.separation.trials import DB_PER_NAT, Explanation, Stretch, short_filters
+from ppl_bss.separation.trials import DB_PER_NAT, Stretch, TrialFit, short_filters
 
 _HEAD_START_DB = 0.12
 """Where the excitation is steady, only this model tells sources apart. It then loses under 0.1 dB."""
@@ -42,7 +42,7 @@ def offer(request: Request) -> Suitability | None:
     return Suitability("steady", trial, _HEAD_START_DB, refusal, request.outgrows_filters)
 
 
-def _trial(stretch: Stretch, *, drift_db: float) -> Explanation:
+def _trial(stretch: Stretch, *, drift_db: float) -> TrialFit:
     return short_filters(stretch)._replace(offset_db=-unsteadiness_db(stretch.samples, drift_db))
 
 
