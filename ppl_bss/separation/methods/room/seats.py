@@ -145,19 +145,18 @@ def _cheapest_merge(points: Points, fitted: Mixture) -> tuple[int, int]:
     return max(combinations(range(masks.shape[1]), 2), key=log_likelihood)
 
 
-def best_fit(points: Points, from_windows: Mixture, rng: np.random.Generator, restarts: int = 1) -> Mixture:
+def best_fit(points: Points, from_windows: Mixture, rng: np.random.Generator) -> Mixture:
     """The best of the initialisations, for as many seats as `from_windows` has."""
     (_, sensors, frames), seats = points.spectra.shape, len(from_windows.weights) - 1
-    if seats == 1:
-        return from_windows
-    starts = [from_windows]
+    # Where all speak at once, windows cluster by sounds and not by talkers, and that can fit as well.
+    starts = [from_windows] if _apart(points, from_windows).any() else []
     if seats <= sensors:
         spectra = points.spectra * np.sqrt(points.frame_weights, dtype=np.float32)
         demixing = auxiva(spectra, seats, iterations=15)
         demixing = auxiva(spectra, seats, iterations=6, start=demixing, variance=lambda p: smooth(p) + 0.02)
         gains = power(steering_vectors(spectra, demixing)).sum(1)[..., None]
         starts.append(points.fit(points.with_noise(gains * power(demixing @ spectra)), 1))
-    for _ in range(restarts + (seats > sensors)):
+    for _ in range(1 + (seats > sensors)):
         shares = rng.dirichlet(np.full(seats, 0.3), frames).T[None]
         starts.append(points.fit(points.with_noise(shares + 1e-3), 12, by_bin=True))
     fits = [points.fit(points.realigned(points.fit(points.realigned(start), 4)), 4) for start in starts]
@@ -180,6 +179,12 @@ def concurrence(activity: np.ndarray, rate: float) -> np.ndarray:
     return turns @ turns.T
 
 
+def _apart(points: Points, fitted: Mixture) -> np.ndarray:
+    """For each pair of seats, whether they take turns."""
+    table = concurrence(points.activity(fitted), points.rate)
+    return table[np.triu_indices(len(table), 1)] < _TAKING_TURNS
+
+
 def find_seats(
     points: Points, talkers: int | None, rng: np.random.Generator, *, more_may_come: bool
 ) -> tuple[Mixture, int]:
@@ -192,17 +197,12 @@ def find_seats(
     from_windows = clustered(points, most)
     fitted, counted = from_windows[1], 1
 
-    def apart(fit: Mixture) -> np.ndarray:
-        """For each pair of seats, whether they take turns."""
-        table = concurrence(points.activity(fit), points.rate)
-        return table[np.triu_indices(len(table), 1)] < _TAKING_TURNS
-
     for seats in range(2, most + 1):
-        larger, in_turns = from_windows[seats], seats > 2 and apart(fitted).all()
-        if not apart(larger).all() and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
+        larger, in_turns = from_windows[seats], seats > 2 and _apart(points, fitted).all()
+        if not _apart(points, larger).all() and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
             larger = best_fit(points, larger, rng)
-        gain, pairs = _gain(fitted, larger), apart(larger)
-        movable = pairs.sum() > apart(fitted).sum()
+        gain, pairs = _gain(fitted, larger), _apart(points, larger)
+        movable = pairs.sum() > _apart(points, fitted).sum()
         least = _LEAST_GAIN if pairs.all() else _MOVED_GAIN if movable else _NEW_SEAT_GAIN
         true = gain > least and not _has_twins(points, larger)
         if seats > (talkers or most) and not movable:
