@@ -31,11 +31,12 @@ def score(estimate, truth):
 
 
 @cache
-def meeting(turns, sensors, *, tail=0.3, noise=0.01, seed=0):
+def meeting(turns, sensors, *, tail=0.3, noise=0.01, first_level=1.0, seed=0):
     """From (talker, seat, start, stop) turns: the mixture, and each talker's direct sound at sensor 0."""
     rng, talkers = np.random.default_rng(seed), max(turn[0] for turn in turns) + 1
     length = int(max(turn[3] for turn in turns) * RATE)
     speech, time = synthetic_speech(length, talkers, RATE, seed), np.arange(int(0.15 * RATE)) / RATE
+    speech = speech * np.r_[first_level, np.ones(talkers - 1)]
     responses = rng.normal(size=(3, len(time), sensors)) * (np.exp(-time / 0.04) * (time > 0.04))[:, None]
     responses *= tail / np.linalg.norm(responses, axis=1, keepdims=True)
     responses += np.eye(len(time))[SEAT_DELAYS[:, :sensors]].mT

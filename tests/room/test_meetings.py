@@ -59,6 +59,12 @@ def test_a_talker_who_changes_seats_stays_in_one_output():
     assert any("near 7 s" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("level", [0.3, 0.6, 2])
+def test_a_move_is_found_whoever_is_the_louder(level):
+    settings = start(meeting(MOVE, 3, first_level=level)[0], Options(2, **SMALL)).settings
+    assert (settings["seats"], settings["num_sources"]) == (3, 2)
+
+
 @pytest.mark.parametrize(
     ("turns", "talkers", "recovered", "word"), [(MOVE, 2, 10, "seat"), (TURNS, 3, 11, "joined")]
 )

@@ -202,7 +202,8 @@ def find_seats(
         if not _apart(points, larger).all() and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
             larger = best_fit(points, larger, rng)
         gain, pairs = _gain(fitted, larger), _apart(points, larger)
-        movable = pairs.sum() > _apart(points, fitted).sum()
+        # With a seat too few, a mover's two seats may each have taken in half of another talker.
+        movable = pairs.sum() > _apart(points, fitted).sum() or (pairs.any() and gain > _NEW_SEAT_GAIN)
         least = _LEAST_GAIN if pairs.all() else _MOVED_GAIN if movable else _NEW_SEAT_GAIN
         true = gain > least and not _has_twins(points, larger)
         if seats > (talkers or most) and not movable:
