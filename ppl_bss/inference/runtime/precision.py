@@ -40,12 +40,10 @@ class Precision:
             return
         self._reviewed = plan
         loss = _digits_lost(plan, particles, settings) if plan.after.blocks or plan.before.blocks else None
-        self.extended = loss is not None and plan.dense is None and plan.largest_program <= _LARGEST_EXTENDED
-        if (
-            loss is not None
-            and loss > (2 if self.extended else 1) * _ORDINARY_LOSS
-            and plan.trace.phase == "step"
-        ):
+        # Past what twice the digits can hold, only the plain form's raised diagonal stays positive definite.
+        helps = loss is not None and loss <= 2 * _ORDINARY_LOSS
+        self.extended = helps and plan.dense is None and plan.largest_program <= _LARGEST_EXTENDED
+        if loss is not None and loss > _ORDINARY_LOSS and not self.extended and plan.trace.phase == "step":
             warnings.warn(
                 "The prior is so vague, beside the noise of the observations, that the Kalman filter's "
                 "variances and the evidence may be inaccurate. Use a prior nearer to the scale of the data.",
