@@ -81,6 +81,7 @@ def test_a_stream_recovers_from_a_new_seat_within_seconds(turns, talkers, recove
     )
     late = slice(recovered * RATE, None)
     assert si_sdr(sources[late, order[-1]], direct[late, -1]) > 7
+    assert running.settings["counted_sources"] == talkers
     (warning,) = running.warnings
     assert word in warning and f"source {order[-1] + 1}" in warning
 

@@ -148,8 +148,8 @@ def _cheapest_merge(points: Points, fitted: Mixture) -> tuple[int, int]:
 def best_fit(points: Points, from_windows: Mixture, rng: np.random.Generator) -> Mixture:
     """The best of the initialisations, for as many seats as `from_windows` has."""
     (_, sensors, frames), seats = points.spectra.shape, len(from_windows.weights) - 1
-    # Where all speak at once, windows cluster by sounds and not by talkers, and that can fit as well.
-    starts = [from_windows] if _apart(points, from_windows).any() else []
+    # With too many talkers at once, windows cluster by sounds and not talkers, and that fits as well.
+    starts = [from_windows] if seats <= sensors or _apart(points, from_windows).any() else []
     if seats <= sensors:
         spectra = points.spectra * np.sqrt(points.frame_weights, dtype=np.float32)
         demixing = auxiva(spectra, seats, iterations=15)

@@ -207,7 +207,10 @@ class RoomSeparator(FramedSeparator):
         self.changes.append(voices.seat_change(source, when, sure=sure) if seating.taken[seat] else joined)
         del self.changes[_MOST_CHANGES:]
         seating.voices[seat] = voice + seating.voices[seat] * sure
+        if not seating.taken[seat]:
+            self.settings.counted_sources = (self.settings.counted_sources or 0) + 1
         seating.shapes[:, seat], seating.taken[seat] = shapes[:, -2], True
+        self.settings.seats = sum(seating.taken)
         self.memory.moments *= 0.25
         self.memory.rivalry *= 0.05
         self.engine.restart(frame - self.segment_frames, self.memory.beams)
