@@ -118,18 +118,16 @@ class Arguments:
         columns = []
         for tensor in self.tensors:
             tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-            tensor = tensor.unsqueeze(2) if tensor.ndim == 2 else tensor.flatten(2)
-            columns.append(
-                tensor.to(dtype=dtype)
-                if device.type == "cpu" and tensor.is_cpu
-                else tensor.to(dtype).to(device)
-            )
+            columns.append(tensor.unsqueeze(2) if tensor.ndim == 2 else tensor.flatten(2))
         width = np.shape(outside)[-1]
-        if width and columns and columns[0].is_cpu and dtype == torch.float64:  # NumPy is quicker
+        if device.type == "cpu" and dtype == torch.float64 and len(columns) > (not width):
+            # NumPy converts and joins in one pass, and wakes no threads.
             joined = np.empty((self.steps, batch, self.size + width))
-            np.concatenate([each.numpy() for each in columns], -1, out=joined[..., :-width])
-            joined[..., -width:] = outside
+            floats = [each if each.dtype == torch.float32 else each.to(dtype) for each in columns]
+            np.concatenate([each.numpy(force=True) for each in floats], -1, out=joined[..., : self.size])
+            joined[..., self.size :] = outside
             return torch.from_numpy(joined)
+        columns = [each.to(dtype).to(device) for each in columns]
         if width:
             columns.append(
                 torch.tensor(outside, dtype=dtype, device="cpu").to(device).expand(self.steps, batch, -1)
