@@ -15,7 +15,8 @@ from ppl_bss.dsp.spectra import TINY, power
 
 _LOADING = 1e-4
 """The share of a class's trace that is added to its diagonal, for single precision and for few points."""
-_LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT, _PRIOR_COUNT = 1e-4, np.float32(1e-2)
+"""A class with no weight could never gain any."""
 
 
 class Mixture(NamedTuple):
@@ -78,9 +79,25 @@ def responsibilities(density: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
     return masks, total
 
 
+def scatter(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sums (bins, classes, channels, channels) of `points` under `weights` (bins, classes, frames).
+
+    With masks times the inverse forms of `densities` as the weights, this is EM's step for the shapes.
+    """
+    return unpack(weights @ points.mT)
+
+
+def posterior(
+    shapes: np.ndarray, weights: np.ndarray, density: np.ndarray, reliability: np.ndarray
+) -> Mixture:
+    """The mixture with its masks and likelihood, given the `density` of each class at the points."""
+    masks, total = responsibilities(density, weights)
+    return Mixture(shapes, weights, masks, float(np.average(np.log(total), weights=reliability + TINY)))
+
+
 def frame_weights(masks: np.ndarray, reliability: np.ndarray) -> np.ndarray:
     """The classes' shares (classes, frames) of the points, which count by `reliability` (bins, frames)."""
-    counts = np.einsum("fkt,ft->kt", masks, reliability) + np.float32(1e-2)
+    counts = np.einsum("fkt,ft->kt", masks, reliability) + _PRIOR_COUNT
     return counts / counts.sum(0) + np.float32(_LEAST_WEIGHT)
 
 
@@ -101,20 +118,31 @@ def fit_mixture(
     Given `weights` (classes, frames) are kept.
     """
     inverse_form, held = np.ones((1, 1, 1), np.float32), weights is not None
-    for _ in range(rounds):
+    for left in reversed(range(rounds)):
         weighted = masks * reliability[:, None]
         if by_bin:
-            counts = weighted.sum(2, keepdims=True) + np.float32(1e-2)
+            counts = weighted.sum(2, keepdims=True) + _PRIOR_COUNT
             weights = counts / counts.sum(1, keepdims=True)
         elif not held:
             weights = frame_weights(masks, reliability)
         assert weights is not None
-        shapes = normalised(unpack((weighted * inverse_form) @ points.mT))
+        shapes = normalised(scatter(points, weighted * inverse_form))
         shapes[:, -1] = noise
         density, inverse_form = densities(points, shapes)
-        masks, total = responsibilities(density, weights)
+        masks = responsibilities(density, weights)[0] if left else masks
     assert weights is not None
-    return Mixture(shapes, weights, masks, float(np.average(np.log(total), weights=reliability + TINY)))
+    return posterior(shapes, weights, density, reliability)
+
+
+def fit_weights(density: np.ndarray, reliability: np.ndarray, allowed: np.ndarray, rounds: int) -> np.ndarray:
+    """EM for the frames' weights (classes, frames) alone, among those `allowed` (classes, 1)."""
+    weights = allowed * np.ones(density.shape[2], np.float32)
+    for _ in range(rounds):
+        # The masks are never formed, which saves most of the work.
+        pulls = reliability / (np.einsum("fkt,kt->ft", density, weights) + np.float32(1e-30))
+        counts = weights * np.einsum("fkt,ft->kt", density, pulls) + _PRIOR_COUNT
+        weights = allowed * counts / counts.sum(0)
+    return weights
 
 
 def principal(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

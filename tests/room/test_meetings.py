@@ -7,8 +7,8 @@ import soundfile
 from ppl_bss import cli
 from ppl_bss._errors import NOTE
 from ppl_bss.diagnostics.metrics import si_sdr
-from ppl_bss.separation import Estimate, Options, separate, start
-from ppl_bss.separation.methods.room import digest
+from ppl_bss.separation import Estimate, Options, restore, separate, start
+from ppl_bss.separation.methods.room import digest, voices
 from ppl_bss.separation.types import no_progress
 from tests.room.scenes import RATE, meeting
 
@@ -84,6 +84,23 @@ def test_a_stream_recovers_from_a_new_seat_within_seconds(turns, talkers, recove
     assert running.settings["counted_sources"] == talkers
     (warning,) = running.warnings
     assert word in warning and f"source {order[-1] + 1}" in warning
+
+
+def test_no_unsure_link_of_a_long_stream_goes_unreported():
+    running = start(meeting(MOVE, 3)[0][: 6 * RATE], Options(2, inference="live", **SMALL))
+    for second in range(70):
+        running.separator._tell(voices.seat_change(1, f"{second} s", sure=second < 45))
+    told = restore(running.state_dict()).warnings
+    notes, warnings = ([each for each in told if each.startswith(NOTE) == kind] for kind in (True, False))
+    assert (len(notes), len(warnings)) == (21, 21)
+    assert "25 later" in notes[-1] and "near 45 s" in warnings[0] and warnings[-1].startswith("5 later")
+
+
+@pytest.mark.parametrize(("particles", "used"), [(8, 512), (100, 100)])
+def test_a_number_of_particles_is_used_or_its_replacement_is_told(particles, used):
+    running = start(meeting(MOVE, 3)[0][: 3 * RATE], Options(2, particles=particles, **SMALL))
+    assert running.settings["particles"] == used
+    assert any(f"since {particles} cannot" in each for each in running.warnings) == (used != particles)
 
 
 @pytest.mark.parametrize(("talkers", "advice"), [(2, "more"), (4, "fewer")])

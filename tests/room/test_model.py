@@ -6,7 +6,7 @@ import pytest
 from ppl_bss import models
 from ppl_bss.dsp.wpe import fit, predict
 from ppl_bss.inference import SMC
-from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_moments
+from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_mean, source_variance
 
 BANDS, FRAMES = 3, 20
 
@@ -25,7 +25,7 @@ def test_taps_smoothed_sources_and_evidence_are_exact(backend):
     filters = BandFilters(model, BANDS, 1, 0, backend)
     learned = filters.learn(frames, absent, given)
     past = np.zeros((*frames.shape[:2], model.memory), complex)
-    smoothed, _ = source_moments(filters.smooth(0, past, frames, absent, given))
+    smoothed = source_mean(filters.smooth(0, past, frames, absent, given))
 
     log_evidence, window, seen = 0.0, np.concatenate([past, frames], -1), np.flatnonzero(~absent)
     for band, n in np.ndindex(BANDS, 2):
@@ -37,7 +37,7 @@ def test_taps_smoothed_sources_and_evidence_are_exact(backend):
         np.testing.assert_allclose(filters.taps()[band, n], prior_var * (pull @ design.conj()), atol=1e-8)
         np.testing.assert_allclose(smoothed[band, n, seen], source_var * pull, atol=1e-8)
     assert learned.log_evidence == pytest.approx(log_evidence)
-    np.testing.assert_allclose(source_moments(learned)[1][..., 7], given.source[..., 7])
+    np.testing.assert_allclose(source_variance(learned)[..., 7], given.source[..., 7])
 
     # Acquisition's regression is the same one.
     weights = ~absent / (given.source + given.residual)

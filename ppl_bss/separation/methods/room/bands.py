@@ -12,6 +12,7 @@ from ppl_bss.models.room import RoomModel
 from ppl_bss.separation.placement import PlacedFilter
 
 _DRAWS, _DRAW_EVERY = 50, 64
+_BANDS_AT_ONCE = 8
 
 
 class Variances(NamedTuple):
@@ -21,10 +22,22 @@ class Variances(NamedTuple):
     residual: np.ndarray
 
 
-def source_moments(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The sources' mean and variance, each (bands, sources, frames)."""
-    mean, variance = posterior.mean("s").numpy(), posterior.variance("s").numpy()
-    return np.moveaxis(mean, 0, -1), np.moveaxis(variance, 0, -1)
+def source_mean(posterior: Posterior) -> np.ndarray:
+    """(bands, sources, frames)."""
+    return np.moveaxis(posterior.mean("s", by_chain=True)[0].numpy(), 0, -1)
+
+
+def source_variance(posterior: Posterior) -> np.ndarray:
+    """(bands, sources, frames)."""
+    return np.moveaxis(posterior.variance("s", by_chain=True)[0].numpy(), 0, -1)
+
+
+def _by_frame(values: np.ndarray) -> np.ndarray:
+    """A copy with the last axis first. Made a few bands at a time, it stays in the processor's cache."""
+    moved = np.empty((values.shape[-1], *values.shape[:-1]), values.dtype)
+    for low in range(0, len(values), _BANDS_AT_ONCE):
+        moved[:, low : low + _BANDS_AT_ONCE] = np.moveaxis(values[low : low + _BANDS_AT_ONCE], -1, 0)
+    return moved
 
 
 def _start(smc: SMC, first: int, past: np.ndarray, *taps: np.ndarray) -> None:
@@ -79,4 +92,4 @@ class BandFilters:
 
     def _series(self, frames: np.ndarray, absent: np.ndarray, variances: Variances) -> list[np.ndarray]:
         observed = np.where(absent, np.nan, frames[:, : self._sources])
-        return [np.moveaxis(values, -1, 0) for values in (observed, frames, *variances)]
+        return [_by_frame(values) for values in (observed, frames, *variances)]

@@ -15,7 +15,7 @@ from ppl_bss.dsp.spectra import TINY, local_variance, power, smooth, spatial_cov
 from ppl_bss.dsp.wpe import predict
 from ppl_bss.inference import Posterior
 from ppl_bss.models.room import RoomModel
-from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_moments
+from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_mean, source_variance
 from ppl_bss.separation.methods.room.framed import FramedSeparator
 from ppl_bss.separation.methods.room.frames import Heard, demix
 
@@ -103,13 +103,12 @@ class DemixedSeparator(FramedSeparator):
             posterior = filters.learn(frames, absent, given)
             self.taps = filters.taps()
         # The filter's variance counts the uncertainty of the taps, and bounds the smoothed one from above.
-        mean, variance = source_moments(posterior)
+        variance = source_variance(posterior)
         if passes > 1:
             given, mean_power = self._variances(window, gap_var, unheard, first)
             posterior = filters.smooth(first, self.past, frames, absent, given)
-            mean, _ = source_moments(posterior)
         self.past, self.mean_power = window[..., -model.memory :].copy(), mean_power
-        return mean, variance + np.where(absent, 0, unheard) * mean_power, posterior
+        return source_mean(posterior), variance + np.where(absent, 0, unheard) * mean_power, posterior
 
     def _variances(
         self, window: np.ndarray, gap_var: np.ndarray, unheard: np.ndarray, first: int

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_bss import models
-from ppl_bss._errors import InputError
+from ppl_bss._errors import NOTE, InputError
 from ppl_bss.dsp import mixture, wpe
 from ppl_bss.dsp.spectra import TINY, power, spatial_covariance
 from ppl_bss.dsp.stft import padded
@@ -176,13 +176,7 @@ def _several_microphones(
         lookahead=0 if lone or settings.passes == 1 else model.spec.lookahead,
         tap_var=model.spec.tap_var * (_liveness(settings) if lone else 1),
     )
-    particles = settings.recipe.particles
-    if (
-        model.spec.variance_spread
-        or "particles" not in settings.recipe.model_fields_set
-        or particles < _FEWEST_PARTICLES
-    ):
-        particles = speaking.PARTICLES
+    particles, notes = _switching_particles(request, model)
     if not model.spec.variance_spread:
         settings.recipe = settings.recipe.model_copy(update={"particles": particles})
     separator = RoomSeparator(
@@ -195,11 +189,24 @@ def _several_microphones(
         follows=follows,
         speaking_particles=particles,
     )
-    separator.warnings += _seat_warnings(request, seating, links, follows)
+    separator.warnings += notes + _seat_warnings(request, seating, links, follows)
     if follows:
         _rehearse(separator, heard)
     progress("acquiring", _STAGES, _STAGES)
     return separator
+
+
+def _switching_particles(request: Request, model: BeamModel) -> tuple[int, list[str]]:
+    """The particles that follow who speaks, and a note if the option was too low for that."""
+    recipe = request.recipe
+    if model.spec.variance_spread or "particles" not in recipe.model_fields_set:
+        return speaking.PARTICLES, []
+    if recipe.particles >= _FEWEST_PARTICLES:
+        return recipe.particles, []
+    note = (
+        f"{NOTE}{speaking.PARTICLES} particles were used, since {recipe.particles} cannot follow who speaks"
+    )
+    return speaking.PARTICLES, [note] * (request.options.particles is not None)
 
 
 def _principal_components(covariance: np.ndarray) -> np.ndarray:

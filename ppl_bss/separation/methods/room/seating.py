@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppl_bss.dsp import mixture
-from ppl_bss.dsp.spectra import TINY
 from ppl_bss.separation.methods.room import voices
 from ppl_bss.separation.methods.room.seats import Points, likeness_of_direction
 
@@ -13,6 +12,7 @@ _PRIOR_POINTS = 60
 """What is known of a seat counts as much as this many new points in a bin: a few seconds of speech."""
 _WEIGHT_ROUNDS = 20
 """With two microphones the classes overlap, and the weight of a silent seat falls slowly."""
+NEWCOMER_ROUNDS = 6
 _NEWCOMER_GAIN = 0.15
 """A further seat must add this share to the log likelihood of two seconds. Chance adds half that."""
 _SHIFT_LIKENESS = 0.2
@@ -45,37 +45,33 @@ class Seating:
         """The frames' weights under the present shapes, from `points`, which hold only the `bins`."""
         allowed = np.array([*self.taken, True], np.float32)[:, None]
         density, _ = mixture.densities(points.directions, self.shapes[bins])
-        weights = allowed * np.ones(density.shape[2], np.float32)
-        for _ in range(_WEIGHT_ROUNDS):
-            # EM's step, without forming the masks.
-            pulls = points.reliability / (np.einsum("fkt,kt->ft", density, weights) + np.float32(1e-30))
-            counts = weights * np.einsum("fkt,ft->kt", density, pulls) + np.float32(1e-2)
-            weights = allowed * counts / counts.sum(0)
-        masks, total = mixture.responsibilities(density, weights)
-        fit = float(np.average(np.log(total), weights=points.reliability + TINY))
-        return mixture.Mixture(self.shapes[bins], weights, masks, fit)
+        weights = mixture.fit_weights(density, points.reliability, allowed, _WEIGHT_ROUNDS)
+        return mixture.posterior(self.shapes[bins], weights, density, points.reliability)
 
     def shares(self, points: Points, weighed: mixture.Mixture) -> np.ndarray:
         """Each seat's share of each frame, (seats, frames). In a nearly silent frame all are small."""
         return points.activity(weighed) / np.maximum(points.reliability.mean(0), self.usual)
 
-    def newcomer(self, points: Points, bins: slice) -> mixture.Mixture | None:
-        """A fit with one more seat, before the noise, if the known ones explain `points` poorly."""
-        known = self.weigh(points, bins)
+    def newcomer(self, points: Points, known: mixture.Mixture) -> mixture.Mixture | None:
+        """A fit with one more seat, before the noise, if the `known` ones explain `points` poorly."""
         density, _ = mixture.densities(points.directions, known.shapes)
         allowed = np.array([*self.taken, True, True], np.float32)[:, None]
+        # The new seat starts from what the noise holds, and a little of everything.
         masks = np.insert(known.masks, -1, known.masks[:, -1] + 0.05, 1)
         inverse_form = np.ones((1, 1, 1), np.float32)
-        for _ in range(6):
-            scatter = (masks[:, -2:-1] * inverse_form * points.reliability[:, None]) @ points.directions.mT
-            shape = mixture.normalised(mixture.unpack(scatter), 1e-3)
+        for _ in range(NEWCOMER_ROUNDS):
+            weighted = masks[:, -2:-1] * inverse_form * points.reliability[:, None]
+            shape = mixture.normalised(mixture.scatter(points.directions, weighted), 1e-3)
             own, inverse_form = mixture.densities(points.directions, shape)
             weights = allowed * mixture.frame_weights(masks, points.reliability)
-            masks, total = mixture.responsibilities(np.insert(density, -1, own[:, 0], 1), weights)
-        fit = float(np.average(np.log(total), weights=points.reliability + TINY))
-        found = mixture.Mixture(np.insert(known.shapes, -1, shape[:, 0], 1), weights, masks, fit)
+            shapes = np.insert(known.shapes, -1, shape[:, 0], 1)
+            found = mixture.posterior(
+                shapes, weights, np.insert(density, -1, own[:, 0], 1), points.reliability
+            )
+            masks = found.masks
         loud = points.activity(found)[-1].mean() > _PRESENT_SHARE * self.usual
-        return found if loud and fit - known.log_likelihood > _NEWCOMER_GAIN * fit else None
+        gain = found.log_likelihood - known.log_likelihood
+        return found if loud and gain > _NEWCOMER_GAIN * found.log_likelihood else None
 
     def shifted(self, found: mixture.Mixture) -> int | None:
         """The known seat, if any, of which the newcomer in `found` is only a shift or a better view."""
@@ -116,7 +112,7 @@ def adapted(
         masks, _ = mixture.responsibilities(density, weights)
         if done < rounds:
             weighted = masks * points.reliability[:, None]
-            scatter = mixture.normalised(mixture.unpack((weighted * inverse_form) @ points.directions.mT))
+            scatter = mixture.normalised(mixture.scatter(points.directions, weighted * inverse_form))
             moved = mixture.normalised(prior + weighted.sum(2)[..., None, None] * scatter, 0)
             shapes = np.concatenate([moved[:, :-1], shapes[:, -1:]], 1)
     return masks, shapes

@@ -75,7 +75,7 @@ class Points:
     def noise(self) -> np.ndarray:
         """The shape of the quiet points, (bins, sensors, sensors)."""
         weights = (self.quiet * self.frame_weights).astype(np.float32)
-        return mixture.normalised(mixture.unpack((self.directions @ weights[..., None])[..., 0]))
+        return mixture.normalised(mixture.scatter(self.directions, weights[:, None])[:, 0])
 
     def with_noise(self, shares: np.ndarray) -> np.ndarray:
         """Masks from the seats' `shares` (bins or 1, seats, frames), with the quiet points as noise."""
@@ -131,13 +131,11 @@ def _cheapest_merge(points: Points, fitted: Mixture) -> tuple[int, int]:
     directions, reliability, masks = points.directions[::3], points.reliability[::3], fitted.masks[::3]
     density, inverse_form = mixture.densities(directions, fitted.shapes[::3])
     total = (density * fitted.weights).sum(1)
-    scatter = (masks * inverse_form * reliability[:, None]) @ directions.mT
+    scatter = mixture.scatter(directions, masks * inverse_form * reliability[:, None])
 
     def log_likelihood(pair: tuple[int, int]) -> float:
-        both, shape = (
-            list(pair),
-            mixture.normalised(mixture.unpack(scatter[:, list(pair)].sum(1, keepdims=True))),
-        )
+        both = list(pair)
+        shape = mixture.normalised(scatter[:, both].sum(1, keepdims=True))
         union = density[:, -1:] if pair[1] == masks.shape[1] - 1 else mixture.densities(directions, shape)[0]
         others = total * np.maximum(1 - masks[:, both].sum(1), 0)
         return float((reliability * np.log(others + union[:, 0] * fitted.weights[both].sum(0))).sum())

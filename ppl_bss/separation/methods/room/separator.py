@@ -16,10 +16,10 @@ from ppl_bss.dsp import wpe
 from ppl_bss.dsp.spectra import TINY, VARIANCE_FLOOR, power, smooth
 from ppl_bss.inference import Posterior
 from ppl_bss.separation.methods.room import voices
-from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_moments
+from ppl_bss.separation.methods.room.bands import BandFilters, Variances, source_mean, source_variance
 from ppl_bss.separation.methods.room.framed import FramedSeparator
-from ppl_bss.separation.methods.room.frames import Heard, demix, in_groups, search_bins
-from ppl_bss.separation.methods.room.seating import Seating, adapted
+from ppl_bss.separation.methods.room.frames import OVERLAP, Heard, demix, in_groups, search_bins
+from ppl_bss.separation.methods.room.seating import NEWCOMER_ROUNDS, Seating, adapted
 from ppl_bss.separation.methods.room.seats import Points
 from ppl_bss.separation.methods.room.spatial import Bands, Beams, Effort, form_beams
 from ppl_bss.separation.methods.room.speaking import CONTEXT_STEPS, STEP_FRAMES, Speaking
@@ -30,7 +30,12 @@ _WATCHED_FRAMES, _WATCH_EVERY = 128, 32
 """A stream looks for a new seat in its last two seconds, twice a second."""
 _MEMORY_FRAMES = 1000
 """The statistics of the prediction and of the beams fade by a factor e over this many frames."""
+_SHIFT_STEP = 0.25
+"""The share of a segment's own view of a seat that stays, so that a talker who shifts slowly is followed."""
+_KEPT_MOMENTS, _KEPT_RIVALRY = 0.25, 0.05
+"""The shares of the prediction's and the beams' statistics that outlast a new seat."""
 _MOST_CHANGES = 20
+"""A stream lists this many sure changes of seat, and as many unsure ones. It counts the rest."""
 _CLOSED = 0.1
 """A gate under this is shut."""
 
@@ -59,6 +64,7 @@ class RoomSeparator(FramedSeparator):
         covariance: (bands, microphones, microphones), by which a gap in some is filled from the others.
         late_taps: (bands, sensors, regressors), of WPE.
         spoken: The source, and the first and last sample, of each stretch of speech so far.
+        changes: What a stream has told of new seats, and `unlisted` how many more notes and warnings it had.
     """
 
     seating: Seating
@@ -70,6 +76,7 @@ class RoomSeparator(FramedSeparator):
     speaking_particles: int
     spoken: list[list[int]] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
+    unlisted: list[int] = field(default_factory=lambda: [0, 0])
 
     def prepare(self, model: Any) -> None:
         own = self.settings
@@ -85,7 +92,13 @@ class RoomSeparator(FramedSeparator):
         return LIVE_FRAMES if self.settings.passes == 1 else FOLLOWING_FRAMES
 
     def notices(self) -> list[str]:
-        return self.changes
+        notes, unsure = self.unlisted
+        more = [f"{NOTE}there were {notes} later changes of seat"] * bool(notes)
+        return (
+            self.changes
+            + more
+            + [f"{unsure} later links of a new seat to a source are unsure"] * bool(unsure)
+        )
 
     def turns(self) -> list[list[int]]:
         return self.spoken
@@ -104,60 +117,82 @@ class RoomSeparator(FramedSeparator):
 
         `first` is the number of the first frame; None for a rehearsal on the excerpt.
         """
-        memory, seating, model = self.memory, self.seating, self._model
         spectra, gap_var = demix(heard, self.basis, self.covariance)
-        sensors, frames = spectra.shape[1:]
-        window = np.concatenate([memory.past, np.pad(spectra, ((0, 0), (0, len(seating.owners)), (0, 0)))], 2)
-        late = model.late_regressors()
-        (early,) = in_groups(
-            lambda x, w, taps: [x - taps @ wpe.delayed(w, late, frames)], spectra, window, self.late_taps
-        )
+        window, early = self._dereverberated(spectra)
         frame_weights = heard.wholeness()
         if self.follows and first is not None:
-            whole_frames = (early * (frame_weights > 0.5))[..., :count]
-            memory.recent = np.concatenate([memory.recent, whole_frames], 2)[..., -_WATCHED_FRAMES:]
-            if (first + count) % _WATCH_EVERY == 0 and first + count >= _WATCHED_FRAMES:
-                self._watch(first + count)
+            self._watch((early * (frame_weights > 0.5))[..., :count], first + count)
+        gate, weights = self._who_speaks(early, 1 - heard.lost.min(0), count, first)
+        beams = self._beams(window, early, gate, weights, frame_weights, count, first)
+        window[:, spectra.shape[1] :, -spectra.shape[2] :] = beams.rough
+        self.memory.past = window[..., count : count + self.memory.past.shape[2]].copy()
+        return beams, gate, gap_var.mean(1, keepdims=True)[..., :count]
 
-        bins = search_bins(len(spectra), self._frame_rate)
-        points = self._points(early, 1 - heard.lost.min(0), bins)
+    def _dereverberated(self, spectra: np.ndarray) -> list[np.ndarray]:
+        """The `window` and the `early` sound of `spatial.Bands`."""
+        late, frames = self._model.late_regressors(), spectra.shape[2]
+        unknown_talkers = ((0, 0), (0, len(self.seating.owners)), (0, 0))
+        window = np.concatenate([self.memory.past, np.pad(spectra, unknown_talkers)], 2)
+        return [
+            window,
+            *in_groups(
+                lambda x, w, taps: [x - taps @ wpe.delayed(w, late, frames)], spectra, window, self.late_taps
+            ),
+        ]
+
+    def _who_speaks(
+        self, early: np.ndarray, frame_weights: np.ndarray, count: int, first: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gate (seats, frames), and the mixture's weights (seats + 1, frames) behind it."""
+        memory, seating = self.memory, self.seating
+        bins = search_bins(len(early), self._frame_rate)
+        points = self._points(early, frame_weights, bins)
         weighed = seating.weigh(points, bins)
         shares = seating.shares(points, weighed)
         heard_from, gate = self.speaking.probabilities(memory.shares[:, : None if first else 0], shares)
-        gate = np.where(gate < _CLOSED, 0, gate) * np.array(seating.taken, np.float32)[:, None]
-        weights = weighed.weights * np.r_[gate, np.ones((1, frames), np.float32)]
+        memory.shares = np.c_[memory.shares, shares[:, :count]][:, -CONTEXT_STEPS * STEP_FRAMES :]
         if first is not None:
             self._note_turns(heard_from[:, :count] > 0.5, first)
+        gate = np.where(gate < _CLOSED, 0, gate) * np.array(seating.taken, np.float32)[:, None]
+        return gate, weighed.weights * np.r_[gate, np.ones((1, gate.shape[1]), np.float32)]
 
+    def _beams(
+        self,
+        window: np.ndarray,
+        early: np.ndarray,
+        gate: np.ndarray,
+        weights: np.ndarray,
+        frame_weights: np.ndarray,
+        count: int,
+        first: int | None,
+    ) -> Beams:
+        """Forms the beams, and moves the statistics, the seats and a stream's WPE towards this segment."""
+        memory, seating, model = self.memory, self.seating, self._model
         whole = not self.follows or first is None
         refits = whole or (first or 0) % FOLLOWING_FRAMES == 0
         effort = Effort(self.settings.passes if whole else 1, refits, whole)
-        fresh, fading = (
-            frame_weights * (np.arange(frames) < count),
-            np.float32(np.exp(-count / _MEMORY_FRAMES)),
-        )
+        fresh = frame_weights * (np.arange(len(frame_weights)) < count)
+        fading = np.float32(np.exp(-count / _MEMORY_FRAMES))
 
-        def work(floor: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-            bands = Bands(arrays[0], arrays[1], *arrays[1:])
-            own = Points(bands.early, frame_weights, floor, self._frame_rate)
-            masks, shapes = adapted(own, bands.shapes, weights, 2 * whole)
-            bands = bands._replace(masks=masks, shapes=shapes)
-            return [shapes, *form_beams(bands, gate, fresh, model.prediction_regressors(), effort)]
+        def work(floor: np.ndarray, shapes: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+            bands = Bands(*arrays)
+            points = Points(bands.early, frame_weights, floor, self._frame_rate)
+            classes = adapted(points, shapes, weights, 2 * whole)
+            return [
+                classes[1],
+                *form_beams(bands, classes, gate, fresh, model.prediction_regressors(), effort),
+            ]
 
         reference = self.basis[:, :, self.settings.reference].conj()
-        carried = fading * memory.moments, memory.taps, fading * memory.rivalry
-        shapes, *found = in_groups(work, seating.floor, window, early, seating.shapes, reference, *carried)
+        bands = Bands(window, early, reference, fading * memory.moments, memory.taps, fading * memory.rivalry)
+        shapes, *found = in_groups(work, seating.floor, seating.shapes, *bands)
         beams = Beams(*found)
-        if not self.follows:
-            # A little of each segment stays, so that a talker who shifts slowly is followed.
-            seating.shapes = 0.75 * seating.shapes + 0.25 * shapes
-        elif refits:
-            self.late_taps = wpe.solve(beams.moments, late.prior_var, sensors)
-        window[:, sensors:, -frames:] = beams.rough
-        memory.past = window[..., count : count + memory.past.shape[2]].copy()
-        memory.shares = np.c_[memory.shares, shares[:, :count]][:, -CONTEXT_STEPS * STEP_FRAMES :]
         memory.moments, memory.taps, memory.rivalry = beams.moments, beams.taps, beams.rivalry
-        return beams, gate, gap_var.mean(1, keepdims=True)[..., :count]
+        if not self.follows:
+            seating.shapes = (1 - _SHIFT_STEP) * seating.shapes + _SHIFT_STEP * shapes
+        elif refits:
+            self.late_taps = wpe.solve(beams.moments, model.late_regressors().prior_var, early.shape[1])
+        return beams
 
     @property
     def _frame_rate(self) -> float:
@@ -178,42 +213,57 @@ class RoomSeparator(FramedSeparator):
                 else:
                     self.spoken.append([source, max(start, 0), stop])
 
-    def _watch(self, frame: int) -> None:
-        """Gives a new seat to a talker if there is one, and otherwise follows the known seats."""
-        seating, recent = self.seating, self.memory.recent
+    def _watch(self, early: np.ndarray, frame: int) -> None:
+        """Gives a new seat to a talker if there is one, and otherwise follows the known seats.
+
+        `early` holds the frames since the last call, up to the number `frame`.
+        """
+        seating = self.seating
+        recent = self.memory.recent = np.concatenate([self.memory.recent, early], 2)[..., -_WATCHED_FRAMES:]
+        if frame % _WATCH_EVERY or frame < _WATCHED_FRAMES:
+            return
         bins, heard = search_bins(len(recent), self._frame_rate), power(recent).sum((0, 1)) > 0
         frame_weights = heard.astype(np.float32)
         points, full = (self._points(recent, frame_weights, each) for each in (bins, slice(None)))
         if heard.mean() < 0.5:
             return
-        if not (found := seating.newcomer(points, bins)):
+        known = seating.weigh(points, bins)
+        if not (found := seating.newcomer(points, known)):
             # Only the oldest frames have been checked often enough to hold no newcomer.
-            weights = seating.weigh(points, bins).weights[:, :_WATCH_EVERY]
+            weights = known.weights[:, :_WATCH_EVERY]
             oldest = self._points(recent[..., :_WATCH_EVERY], frame_weights[:_WATCH_EVERY], slice(None))
             seating.shapes = adapted(oldest, seating.shapes, weights, 1)[1]
             return
         shapes = np.insert(seating.shapes, -1, seating.shapes[:, -1], 1)
-        masks, shapes = adapted(full, shapes, found.weights, 6, newcomer=True)
+        masks, shapes = adapted(full, shapes, found.weights, NEWCOMER_ROUNDS, newcomer=True)
         if (seat := seating.shifted(found)) is not None:
             seating.shapes[:, seat] = (seating.shapes[:, seat] + shapes[:, -2]) / 2
             return
-        voice = voices.voice(full.power, masks[:, -2], self._frame_rate / 4)
-        when = f"{(frame - _WATCHED_FRAMES / 2) / self._frame_rate:.0f} s"
-        if not (successor := seating.successor(points, found, voice)):
-            return
-        seat, sure = successor
-        source = seating.owners[seat] + 1
-        joined = f"{NOTE}source {source} joined near {when}"
-        self.changes.append(voices.seat_change(source, when, sure=sure) if seating.taken[seat] else joined)
-        del self.changes[_MOST_CHANGES:]
-        seating.voices[seat] = voice + seating.voices[seat] * sure
-        if not seating.taken[seat]:
+        voice = voices.voice(full.power, masks[:, -2], self._frame_rate / OVERLAP)
+        if successor := seating.successor(points, found, voice):
+            self._reseat(*successor, shapes[:, -2], voice, frame)
+
+    def _reseat(self, seat: int, sure: bool, shape: np.ndarray, voice: np.ndarray, frame: int) -> None:
+        seating = self.seating
+        source, when = seating.owners[seat] + 1, f"{(frame - _WATCHED_FRAMES / 2) / self._frame_rate:.0f} s"
+        if seating.taken[seat]:
+            self._tell(voices.seat_change(source, when, sure=sure))
+        else:
+            self._tell(f"{NOTE}source {source} joined near {when}")
             self.settings.counted_sources = (self.settings.counted_sources or 0) + 1
-        seating.shapes[:, seat], seating.taken[seat] = shapes[:, -2], True
+        seating.voices[seat] = voice + seating.voices[seat] * sure
+        seating.shapes[:, seat], seating.taken[seat] = shape, True
         self.settings.seats = sum(seating.taken)
-        self.memory.moments *= 0.25
-        self.memory.rivalry *= 0.05
+        self.memory.moments *= _KEPT_MOMENTS
+        self.memory.rivalry *= _KEPT_RIVALRY
         self.engine.restart(frame - self.segment_frames, self.memory.beams)
+
+    def _tell(self, change: str) -> None:
+        is_note = change.startswith(NOTE)
+        if sum(each.startswith(NOTE) == is_note for each in self.changes) < _MOST_CHANGES:
+            self.changes.append(change)
+        else:
+            self.unlisted[not is_note] += 1
 
     def _filter(
         self, beams: Beams, gate: np.ndarray, gap_var: np.ndarray, unheard: np.ndarray, first: int
@@ -225,10 +275,7 @@ class RoomSeparator(FramedSeparator):
         frames = np.concatenate(columns, 2).swapaxes(1, 2).reshape(len(beams.gains), -1, count)
         window, absent = np.concatenate([memory.beams, frames], 2), (gate == 0) | (unheard > 0.999)
         source_var, residual = beams.source_var[..., :count], beams.residual_var[..., :count] + gap_var
-        fading, present = np.exp(-count / _MEMORY_FRAMES), gate * (1 - unheard)
-        total = fading * memory.weight * memory.mean_power + (source_var * present).sum(2, keepdims=True)
-        memory.weight = fading * memory.weight + present.sum(1, keepdims=True)
-        memory.mean_power = mean_power = total / (memory.weight + 1e-3)
+        mean_power = self._mean_power(source_var, gate * (1 - unheard))
 
         def given(source_var: np.ndarray) -> tuple[Variances, np.ndarray]:
             # The floor keeps quiet frames from deciding the taps. It leaves the ratio of the two as it is.
@@ -248,12 +295,18 @@ class RoomSeparator(FramedSeparator):
             variances, inflation = given(local_power() if self.follows else source_var)
             posterior = filters.learn(frames, absent, variances)
         # The filter's variance counts the uncertainty of the taps, and bounds the smoothed one from above.
-        mean, variance = source_moments(posterior)
-        variance = variance / inflation
+        variance = source_variance(posterior) / inflation
         if passes > 1:
             posterior = filters.smooth(
                 first, memory.beams, frames, absent, Variances(local_power() + TINY, residual)
             )
-            mean, _ = source_moments(posterior)
         memory.beams = window[..., count:].copy()
-        return mean, variance + unheard * mean_power, posterior
+        return source_mean(posterior), variance + unheard * mean_power, posterior
+
+    def _mean_power(self, source_var: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """Each talker's fading mean variance (bands, seats, 1), over their `present` frames."""
+        memory, fading = self.memory, np.exp(-present.shape[1] / _MEMORY_FRAMES)
+        total = fading * memory.weight * memory.mean_power + (source_var * present).sum(2, keepdims=True)
+        memory.weight = fading * memory.weight + present.sum(1, keepdims=True)
+        memory.mean_power = total / (memory.weight + 1e-3)
+        return memory.mean_power

@@ -25,8 +25,6 @@ class Bands(NamedTuple):
 
     window: np.ndarray  # (sensors + seats, memory + frames): the microphones, then the talkers' past
     early: np.ndarray  # (sensors, frames), the microphones after WPE
-    masks: np.ndarray  # (seats + 1, frames); the last class is the noise
-    shapes: np.ndarray  # (seats + 1, sensors, sensors)
     reference: np.ndarray  # (sensors,), the weights that give the reference microphone
     moments: np.ndarray  # (regressors + sensors, the same), of the prediction in earlier segments
     taps: np.ndarray  # (sensors, regressors)
@@ -36,9 +34,7 @@ class Bands(NamedTuple):
 class Beams(NamedTuple):
     """What is found. The last three are those of `Bands`, with this segment in them."""
 
-    outputs: (
-        np.ndarray
-    )  # (seats, sensors, frames): a seat's beam, then the microphones with that seat blocked
+    outputs: np.ndarray  # (seats, sensors, frames): a seat's beam, then the microphones with it blocked
     rough: np.ndarray  # (seats, frames), the Wiener estimate of each talker
     others: np.ndarray  # (seats, frames), the sum of the other talkers', as each seat's direction takes them
     source_var: np.ndarray  # (seats, frames)
@@ -58,13 +54,21 @@ class Effort(NamedTuple):
 
 
 def form_beams(
-    bands: Bands, gate: np.ndarray, frame_weights: np.ndarray, regressors: wpe.Regressors, effort: Effort
+    bands: Bands,
+    classes: tuple[np.ndarray, np.ndarray],
+    gate: np.ndarray,
+    frame_weights: np.ndarray,
+    regressors: wpe.Regressors,
+    effort: Effort,
 ) -> Beams:
-    """`gate` (seats, frames) is 0 where a seat is silent. `frame_weights` (frames,) weigh the fits."""
+    """Starts from the masks and shapes of the spatial mixture's `classes`, of which the last is the noise.
+
+    `gate` (seats, frames) is 0 where a seat is silent. `frame_weights` (frames,) weigh the fits.
+    """
     window, early, taps, moments = bands.window.copy(), bands.early, bands.taps, bands.moments
     sensors, frames = early.shape[1:]
     observed = window[:, :sensors, -frames:]
-    model = _LocalGaussian(bands, gate, effort.refits_covariances)
+    model = _LocalGaussian(bands, *classes, gate, effort.refits_covariances)
     model.improve(early, 4)
     for _ in range(effort.rounds):
         window[:, sensors:, -frames:] = model.talkers(early)[0]
@@ -101,16 +105,18 @@ def _beamformers(
 class _LocalGaussian:
     """The classes' `variances` (bands, classes, frames) and `covariances`, which have a trace of one."""
 
-    def __init__(self, bands: Bands, gate: np.ndarray, refits: bool) -> None:
+    def __init__(
+        self, bands: Bands, masks: np.ndarray, shapes: np.ndarray, gate: np.ndarray, refits: bool
+    ) -> None:
         heard = power(bands.early).sum(1, keepdims=True)
         self._gate = np.r_[gate, np.ones((1, gate.shape[1]), np.float32)]
         self._floor = _LEAST_VARIANCE * heard.mean(2, keepdims=True) + np.float32(TINY)
         self._reference, self._refits = bands.reference, refits
-        points = bands.masks.sum(2)[..., None, None]
-        self._trust = points / (points + _COVARIANCE_PRIOR_FRAMES)
-        self._trust[:, -1] = 0  # a free covariance would let the noise take part of a talker
-        self.variances = (bands.masks + np.float32(1e-3) * self._gate) * heard + self._floor
-        self.covariances = bands.shapes
+        points = masks.sum(2)[..., None, None]
+        self._step = points / (points + _COVARIANCE_PRIOR_FRAMES)
+        self._step[:, -1] = 0  # a free covariance would let the noise take part of a talker
+        self.variances = (masks + np.float32(1e-3) * self._gate) * heard + self._floor
+        self.covariances = shapes
 
     def improve(self, early: np.ndarray, rounds: int) -> None:
         """Multiplicative updates of the covariances, and of the variances over neighbouring frames."""
@@ -118,8 +124,8 @@ class _LocalGaussian:
             if self._refits:
                 found = wiener.statistics(early, self.variances, self.covariances)
                 moved = (
-                    self._trust * wiener.geometric_update(self.covariances, found)
-                    + (1 - self._trust) * self.covariances
+                    self._step * wiener.geometric_update(self.covariances, found)
+                    + (1 - self._step) * self.covariances
                 )
                 self.variances = self.variances * np.einsum("...ii", moved).real[..., None].astype(np.float32)
                 self.covariances = mixture.normalised(moved)
