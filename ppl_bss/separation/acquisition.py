@@ -99,11 +99,6 @@ class Acquired:
         )
 
 
-def speech_model(settings: SpeechSettings, noise_var: float) -> Any:
-    """The model that `settings` record, in its own units, where the noise has the variance `noise_var`."""
-    return models.load(settings.model_spec, **{"noise.variance.value": noise_var})
-
-
 def stated_impulses(spec: Any, noise_var: float) -> Impulses | None:
     """The impulses that `spec` states, if it does, beside noise of variance `noise_var`."""
     table = stated(spec, "noise.impulses")

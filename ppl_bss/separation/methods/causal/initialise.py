@@ -61,19 +61,7 @@ def initialise(request: Request) -> CausalSeparator:
     tracker, finer = found.tracker, KNOT_FRAMES // _KNOT_FRAMES
     tracker = replace(tracker, path=tracker.path[:1], spreads=tracker.spreads[:1], suspect=None, losses=[])
     tracker = replace(tracker, first=finer * tracker.first, spacing=_KNOT_FRAMES)
-    return CausalSeparator(
-        settings=settings,
-        warnings=found.warnings,
-        channel=tracker.path[0] * acquired.scales[:, None, None],
-        tracker=tracker,
-        noise_var=found.frames.noise,
-        frame=acquired.frame,
-        moving=len(found.tracker.path) > 1,
-        tracks=len(acquired.scales) > 1 and options.drift != 0,
-        clip_limits=None if acquired.limits is None else acquired.limits / acquired.scales,
-        draw_every=request.draw_every,
-        energy=np.zeros((2, settings.num_sources)),
-    )
+    return CausalSeparator.of(acquired, settings, tracker, draw_every=request.draw_every)
 
 
 def _check(request: Request, spec: Any) -> None:

@@ -15,11 +15,10 @@ import numpy as np
 from ppl_bss.dsp.backlog import Backlog
 from ppl_bss.dsp.restoration import clipped_side, restore
 from ppl_bss.separation import engine
-from ppl_bss.separation.acquisition import SpeechSettings, speech_model
-from ppl_bss.separation.identification.checks import uncertain_sources
-from ppl_bss.separation.identification.tracking import KNOT_FRAMES, STRETCH_KNOTS, Tracker
+from ppl_bss.separation.identification.tracking import KNOT_FRAMES, STRETCH_KNOTS
 from ppl_bss.separation.identification.whittle import Frames
-from ppl_bss.separation.streaming import Grid, SegmentSeparator
+from ppl_bss.separation.speech_separator import SpeechSeparator
+from ppl_bss.separation.streaming import Grid
 from ppl_bss.separation.types import Estimate
 
 _LONGEST_SEGMENT = 8192
@@ -28,43 +27,20 @@ _MOMENTUM = 0.8
 
 
 @dataclass(kw_only=True)
-class CausalSeparator(SegmentSeparator):
-    """The recording over its `sensor_levels` has noise of variance `noise_var`.
-
-    Attributes:
-        moving, tracks: Whether the channel moved in the excerpt, and whether it is followed.
-        clip_limits: (2, sensors), in the model's units. A value at a limit counts as missing.
-        energy: (2, sources), the summed squares of the images and of their standard deviations.
-    """
-
-    settings: SpeechSettings
-    tracker: Tracker
-    noise_var: float
-    frame: int
-    moving: bool
-    tracks: bool
-    clip_limits: np.ndarray | None
-    draw_every: int
-    energy: np.ndarray
+class CausalSeparator(SpeechSeparator):
+    """A value at one of the `clip_limits` counts as missing, since restoring it would take later samples."""
 
     def prepare(self, model: Any) -> None:
-        model = speech_model(self.settings, self.noise_var).given("h_centre")
+        model = self._recorded_model().given("h_centre")
         model = engine.with_images(model, self.settings.reference)
         # The engine's check of its track would take the onset of a syllable for a runaway.
         self.engine = engine.start(model, self.settings, check_track=False)
         self._note_drift()
 
     @property
-    def _hop(self) -> int:
-        return self.frame // 2
-
-    @property
     def grid(self) -> Grid:
         history = ((STRETCH_KNOTS + 1) * KNOT_FRAMES + 2) * self._hop
         return Grid(_LONGEST_SEGMENT, 1, history, self.settings.recipe.lag)
-
-    def notices(self) -> list[str]:
-        return engine.channel_losses(self.tracker.lost_at(self._hop), self.settings.working_rate)
 
     def process(self, backlog: Backlog, low: int, high: int) -> Estimate:
         pieces, interval = [], self.tracker.spacing * self._hop
@@ -80,18 +56,12 @@ class CausalSeparator(SegmentSeparator):
             low = stop
         return pieces[0] if len(pieces) == 1 else Estimate.join(pieces)
 
-    def finish(self, backlog: Backlog) -> Estimate:
-        self.warnings = self.warnings or uncertain_sources(*self.energy)
-        return engine.read(self.engine.flush(draw_every=self.draw_every), self.settings)
-
     def _filter(self, backlog: Backlog, low: int, high: int) -> Estimate:
         y = backlog.read(low, high) / self.settings.sensor_levels
         if self.clip_limits is not None:
             y[clipped_side(y, self.clip_limits) != 0] = np.nan
-        path, since = (
-            self.tracker.path,
-            np.arange(low, high) / (self.tracker.spacing * self._hop) - self.tracker.last,
-        )
+        path = self.tracker.path
+        since = np.arange(low, high) / (self.tracker.spacing * self._hop) - self.tracker.last
         step = _MOMENTUM * (path[-1] - path[-2:][0]) * (self.tracker.suspect is None)
         channel = path[-1] + since[:, None, None, None] * step
         estimate = engine.read(
@@ -99,7 +69,7 @@ class CausalSeparator(SegmentSeparator):
         )
         if not low:
             self.settings.backend = self.engine.explain().backend
-        self.energy += np.stack([(estimate.sources**2).sum(0), (estimate.source_sd**2).sum(0)])
+        self._note_energy(estimate)
         return estimate
 
     def _frames(self, backlog: Backlog, low: int, high: int) -> Frames:
@@ -107,6 +77,3 @@ class CausalSeparator(SegmentSeparator):
         impulsive = "impulsive" in self.settings.noise_kinds
         samples = restore(samples, self.frame, self.clip_limits, impulsive).restored
         return Frames.of(samples, self.frame, self.noise_var)[1:-1]
-
-    def _note_drift(self) -> None:
-        self.settings.drift = self.tracker.drift(self.moving, (self.settings.working_rate or 1) / self._hop)

@@ -44,20 +44,13 @@ def initialise(request: Request) -> ConvolutiveSeparator:
         recipe = recipe.reaching(tracker.path.shape[-1])
     settings = acquired.settings(replace(request, recipe=recipe), spec, **changes)
     settings.ar_order = order
-    return ConvolutiveSeparator(
-        settings=settings,
-        warnings=found.warnings,
-        channel=tracker.path[0] * acquired.scales[:, None, None],
-        tracker=tracker,
-        noise_var=found.frames.noise,
-        frame=acquired.frame,
-        moving=len(tracker.path) > 1,
-        tracks=len(acquired.scales) > 1 and options.drift != 0,
+    return ConvolutiveSeparator.of(
+        acquired,
+        settings,
+        tracker,
         burst_limits=acquired.burst_limits,
         first_burst=acquired.first_burst,
         draw_every=request.draw_every,
-        energy=np.zeros((2, settings.num_sources)),
-        clip_limits=None if acquired.limits is None else acquired.limits / acquired.scales,
         seeks_impulses="noise.impulses" in spec.from_data and not options.keep_extremes,
         follows_noise=options.noise is None,
     )

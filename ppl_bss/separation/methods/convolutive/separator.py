@@ -17,18 +17,18 @@ from ppl_bss.inference import refine
 from ppl_bss.models.processes import Given
 from ppl_bss.models.speech import CENTRES
 from ppl_bss.separation import engine
-from ppl_bss.separation.acquisition import SpeechSettings, speech_model, stated_impulses
+from ppl_bss.separation.acquisition import stated_impulses
 from ppl_bss.separation.identification import noise_level
-from ppl_bss.separation.identification.checks import uncertain_sources
 from ppl_bss.separation.identification.counting import bursts
 from ppl_bss.separation.identification.filters import responses
-from ppl_bss.separation.identification.tracking import KNOT_FRAMES, STRETCH_KNOTS, Tracker
+from ppl_bss.separation.identification.tracking import KNOT_FRAMES, STRETCH_KNOTS
 from ppl_bss.separation.identification.whittle import Frames
 from ppl_bss.separation.methods.convolutive.kalman_pass import MARGIN, KalmanPass
 from ppl_bss.separation.methods.convolutive.prior_means import prior_means
 from ppl_bss.separation.placement import without_device
 from ppl_bss.separation.recovery import Losses, restartable
-from ppl_bss.separation.streaming import Grid, SegmentSeparator
+from ppl_bss.separation.speech_separator import SpeechSeparator
+from ppl_bss.separation.streaming import Grid
 from ppl_bss.separation.types import Estimate
 
 _CONTEXT = 6
@@ -39,28 +39,17 @@ _NOISE_CONTEXT = 48
 
 
 @dataclass(kw_only=True)
-class ConvolutiveSeparator(SegmentSeparator):
-    """The recording over its `sensor_levels` has noise of variance `noise_var`, unless that changes.
+class ConvolutiveSeparator(SpeechSeparator):
+    """Segments wait for later samples, from which the channel and the prior means are estimated.
 
     Attributes:
-        moving, tracks: Whether the channel moved in the excerpt, and whether it is followed afterwards.
-        energy: (2, sources), the summed squares of the images and of their standard deviations.
-        clip_limits: (2, sensors), in the model's units.
+        burst_limits, first_burst: What counts as a burst of noise, and the sample of the first one.
         seeks_impulses, follows_noise: Whether impulses, and the level of the noise, are left to the data.
         impulses, clipped: The values so far that were taken for impulses, and that were restored.
     """
 
-    settings: SpeechSettings
-    tracker: Tracker
-    noise_var: float
-    frame: int
-    moving: bool
-    tracks: bool
     burst_limits: list[float] | None
     first_burst: int | None
-    draw_every: int
-    energy: np.ndarray
-    clip_limits: np.ndarray | None = None
     seeks_impulses: bool = False
     follows_noise: bool = False
     impulses: int = 0
@@ -68,9 +57,9 @@ class ConvolutiveSeparator(SegmentSeparator):
     losses: Losses = field(default_factory=Losses)
 
     def prepare(self, model: Any) -> None:
-        own, model = self.settings, speech_model(self.settings, self.noise_var)
+        own, model = self.settings, self._recorded_model()
         spec = model.spec
-        self._impulses = self.seeks_impulses or stated_impulses(spec, self.noise_var) or False
+        self._impulse_law = self.seeks_impulses or stated_impulses(spec, self.noise_var) or False
         self._kalman_pass = KalmanPass(model, own.recipe.reaching(own.taps or 1).lag, own.backend)
         supplied, held = [*CENTRES], not np.any(spec.channel.deviation.spread)
         supplied += ["h_spread"] * ("channel.deviation" in spec.from_data and not held)
@@ -90,18 +79,11 @@ class ConvolutiveSeparator(SegmentSeparator):
         return self.settings.recipe.guide is not None
 
     @property
-    def _hop(self) -> int:
-        return self.frame // 2
-
-    @property
     def grid(self) -> Grid:
         stream, hop = self.settings.recipe.stream, self._hop
         frames = _CONTEXT + (STRETCH_KNOTS + 2) * KNOT_FRAMES + 2 + _NOISE_CONTEXT * self.follows_noise
         wait = (stream.segment + stream.lookahead + 1) * hop
         return Grid(stream.segment * hop, wait, MARGIN + frames * hop, self.settings.recipe.lag + 1)
-
-    def _note_drift(self) -> None:
-        self.settings.drift = self.tracker.drift(self.moving, (self.settings.working_rate or 1) / self._hop)
 
     def notices(self) -> list[str]:
         rate, found = self.settings.working_rate, []
@@ -117,9 +99,7 @@ class ConvolutiveSeparator(SegmentSeparator):
             )
         if self.clipped:
             found.append(f"{self.clipped} clipped value(s) were restored, so the sources may pass the limit")
-        return (
-            found + engine.channel_losses(self.tracker.lost_at(self._hop), rate) + self.losses.notices(rate)
-        )
+        return found + super().notices() + self.losses.notices(rate)
 
     def process(self, backlog: Backlog, low: int, high: int) -> Estimate:
         hop, wait = self._hop, self.grid.wait
@@ -143,12 +123,11 @@ class ConvolutiveSeparator(SegmentSeparator):
         if smoothed and self.settings.recipe.refinement:
             estimate = replace(self._refined(y, covariates, smoothed.dry, low, own), posteriors=(piece,))
         if np.isnan(y).all(1).mean() < 0.1:
-            self.energy += np.stack([(estimate.sources**2).sum(0), (estimate.source_sd**2).sum(0)])
+            self._note_energy(estimate)
         return estimate
 
     def finish(self, backlog: Backlog) -> Estimate:
-        self.warnings = self.warnings or uncertain_sources(*self.energy)
-        tail = engine.read(self.engine.flush(draw_every=self.draw_every), self.settings)
+        tail = super().finish(backlog)
         if self.settings.recipe.refinement:
             return replace(Estimate.empty(self.settings.num_sources), posteriors=tail.posteriors)
         return tail
@@ -182,10 +161,8 @@ class ConvolutiveSeparator(SegmentSeparator):
         noise_var, hit = self.noise_var + extra, chance > 0.5
         if gains is not None:
             noise_var = extra + self.noise_var * gains.T[np.minimum((at - hop // 2) // hop, len(frames) - 1)]
-        self.impulses, self.clipped = (
-            self.impulses + int(hit[own].sum()),
-            self.clipped + int((extra[own] > 0).sum()),
-        )
+        self.impulses += int(hit[own].sum())
+        self.clipped += int((extra[own] > 0).sum())
         found = ("impulsive",) * bool(hit[own].any()) + ("changing",) * (gains is not None)
         settings.note_noise(*found)
 
@@ -211,7 +188,7 @@ class ConvolutiveSeparator(SegmentSeparator):
         before, after = min(context, low), min(context // 2, max(min(horizon, backlog.end // hop) - high, 0))
         start = (low - before - 1) * hop
         samples = backlog.read(start, (high + after) * hop) / self.settings.sensor_levels
-        restoration = restore(samples, self.frame, self.clip_limits, self._impulses)
+        restoration = restore(samples, self.frame, self.clip_limits, self._impulse_law)
         samples = restoration.restored
         if skip_bursts and self.burst_limits:
             burst = bursts(samples, self.frame, np.array(self.burst_limits))
