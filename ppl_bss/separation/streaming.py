@@ -21,6 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from ppl_bss._errors import InputError
 from ppl_bss.dsp.backlog import Backlog
+from ppl_bss.separation.arrays import as_floats
 from ppl_bss.separation.preprocess.rates import RateConverter
 from ppl_bss.separation.recipe import Recipe
 from ppl_bss.separation.types import Estimate
@@ -198,7 +199,7 @@ def _saved(record: Any) -> dict[str, Any]:
 
 def checked_block(block: Any, sensors: int | None = None) -> np.ndarray:
     """`block` as float64 (samples, sensors), with NaN for whatever is not finite."""
-    samples = np.asarray(block.detach().cpu() if hasattr(block, "detach") else block, float)
+    samples = as_floats(block)
     if samples.ndim == 1 and sensors in (None, 1):
         samples = samples[:, None]
     if samples.ndim != 2 or sensors not in (None, samples.shape[1]):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ppl_bss._errors import InputError
 from ppl_bss.separation import api
+from ppl_bss.separation.arrays import unmasked
 from ppl_bss.separation.methods.instantaneous.separator import InstantaneousSeparator
 from ppl_bss.separation.preprocess.conditioning import condition
 from ppl_bss.separation.preprocess.limits import MAX_SOURCES
@@ -75,7 +76,7 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         Raises:
             InputError: If an argument is out of range, or `X` is too short for it.
         """
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
+        X = validate_data(self, unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan")
         if self.whiten not in _WHITENINGS:
             raise InputError(f"whiten must be one of {_WHITENINGS}, not {self.whiten!r}")
         if len(X) <= X.shape[1]:
@@ -127,9 +128,8 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             NotFittedError: Before `fit`.
         """
         check_is_fitted(self, "components_")
-        centred = (
-            validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False) - self.mean_
-        )
+        X = validate_data(self, unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
+        centred = X - self.mean_
         if not self.denoise:
             return self._row_by_row(centred)
         separator, rows = api.restore(self._state), centred[:, self._sensors] / self._scales
@@ -151,7 +151,7 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             NotFittedError: Before `fit`.
         """
         check_is_fitted(self, "components_")
-        return check_array(X, dtype=np.float64) @ self.mixing_.T + self.mean_
+        return check_array(unmasked(X), dtype=np.float64) @ self.mixing_.T + self.mean_
 
     def _row_by_row(self, centred: np.ndarray) -> np.ndarray:
         """A row with gaps gets the posterior mean given its other sensors."""

@@ -210,6 +210,8 @@ def test_a_users_own_part_or_whole_model_runs(whole):
         ({"noise": float("nan")}, "noise"),
         ({"drift": -1}, "drift"),
         ({"seed": -1}, "seed"),
+        ({"reference": 0.5}, "reference"),
+        ({"reference": 2}, "reference"),
         ({"taps": 100}, "too few"),
         ({"inference": "defualt"}, "Did you mean 'default'"),
         ({"inference": {"particels": 4}}, "Did you mean 'particles'"),

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from ppl_bss._config import Spec, validate
+from ppl_bss.separation.arrays import as_floats
 
 Method = Literal["ekf", "stochastic-gradient", "natural-gradient"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -86,7 +87,7 @@ class Demixer:
         Raises:
             ValueError: If the block has another shape.
         """
-        x, size = np.asarray(block, dtype=float), len(self._pivots)
+        x, size = as_floats(block), len(self._pivots)
         if x.ndim != 2 or x.shape[1] != size:
             raise ValueError(f"A block must be (samples, {size}), but its shape is {x.shape}.")
         history, start = np.empty((len(x), size, size)), 0
@@ -155,7 +156,7 @@ class Demixer:
         Raises:
             ValueError: If the block has another shape.
         """
-        x = np.asarray(block, dtype=float)
+        x = as_floats(block)
         return demix(self.adapt(x), x)
 
     def state_dict(self) -> dict[str, Any]:

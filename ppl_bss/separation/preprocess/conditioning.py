@@ -15,6 +15,7 @@ import numpy as np
 from ppl_bss._errors import InputError
 from ppl_bss.io.arrays import as_matrix, is_sideways
 from ppl_bss.io.recording import AUDIO_RATE, BLOCK, Alignment, Recording, Signal, bounds, numbered
+from ppl_bss.separation.arrays import as_array
 from ppl_bss.separation.preprocess.defects import Screen, clipping, source_directions
 from ppl_bss.separation.preprocess.limits import MIN_SAMPLES, check_sensors
 from ppl_bss.separation.preprocess.recorders import align_channels, notices
@@ -135,13 +136,8 @@ class Conditioned:
 def _as_signal(y: Any, warnings: list[str]) -> Signal:
     if isinstance(y, Recording):
         return y
-    if hasattr(y, "detach"):
-        y = y.detach().cpu()
-        y = (y.double() if y.is_floating_point() else y).numpy()
-    if np.ma.isMaskedArray(y):
-        y = np.ma.filled(y.astype(float), np.nan)
     try:
-        matrix = as_matrix(np.asarray(y))
+        matrix = as_matrix(as_array(y))
     except ValueError as error:
         raise InputError(f"y must be an array (samples, sensors) of real numbers: {error}") from None
     if is_sideways(matrix.shape):
@@ -203,7 +199,7 @@ def condition(
             f"the recording has {samples * bool(width)} samples, and at least {MIN_SAMPLES} are needed"
         )
     check_sensors(width)
-    if not 0 <= reference < width:
+    if reference not in range(width):
         raise InputError(f"the reference sensor must be one of the {width} channels")
     names = y.names if isinstance(y, Recording) else numbered(width)
     if not isinstance(signal, Recording):
