@@ -90,7 +90,7 @@ def _swap_ranges(activity: np.ndarray, phases: np.ndarray, turns: np.ndarray) ->
     peaks = np.stack([np.tensordot(phases[block].conj(), turns[block], (0, 0)).real for block in blocks])
     order = np.tile(np.arange(activity.shape[1]), (len(blocks), 1))
 
-    def unity(candidate: np.ndarray) -> float:
+    def consistency(candidate: np.ndarray) -> float:
         rows = np.arange(len(blocks))[:, None]
         direction = peaks[rows, candidate].sum(0).max(-1).mean(-1).sum()
         envelope = np.linalg.norm(envelopes[rows, candidate].sum(0), axis=-1).sum()
@@ -102,8 +102,8 @@ def _swap_ranges(activity: np.ndarray, phases: np.ndarray, turns: np.ndarray) ->
             for pair in map(list, combinations(range(order.shape[1]), 2)):
                 candidates.append(order.copy())
                 candidates[-1][low:high, pair] = order[low:high, pair[::-1]]
-        best = max(candidates, key=unity)
-        if unity(best) <= unity(order) * 1.0001:
+        best = max(candidates, key=consistency)
+        if consistency(best) <= consistency(order) * 1.0001:
             return np.repeat(order, np.diff(edges), 0)
         order = best
 

@@ -106,7 +106,7 @@ class ImagingChannel(FIRChannel):
 
     Unlike "s", an image does not change when a source and its filters trade sign, scale or delay. With
     `spread`, (sources,), it also has an error of that standard deviation, the site "image_error". That stands
-    for what a fixed estimate of the filters leaves in doubt: how much of each source belongs to another.
+    for the error of a point estimate of the filters: how much of each source belongs to another.
     """
 
     reference: int = 0

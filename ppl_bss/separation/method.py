@@ -99,7 +99,7 @@ class Request:
         return -(-self.length // 200)
 
     def common_settings(self) -> dict[str, Any]:
-        """The fields of `Settings` that the user gave."""
+        """The fields of `RunSettings` that the user gave."""
         return {
             "seed": self.options.seed,
             "reference": self.options.reference,
@@ -134,11 +134,10 @@ class Method(NamedTuple):
         claim: How specially it serves the request's model and recipe; 0 if not at all. The highest runs.
         suitability: Its offer, or None if it does not apply to such data.
         initialise: Returns a separator that awaits the recording.
-        separator: The class of that separator.
+        separator: The class of that separator, or a union of classes.
         cost: What the whole run would take.
-        most_sensors, most_sources: The largest sizes that it accepts.
-        separator: The class of what that returns, or a union of classes.
         decimation: The factor by which it wants the sample rate lowered.
+        most_sensors, most_sources: The largest sizes that it accepts.
     """
 
     claim: Callable[[Request], int]

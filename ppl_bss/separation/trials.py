@@ -16,7 +16,7 @@ from ppl_bss.separation.identification import starts, variances
 from ppl_bss.separation.identification.filters import fisher_scoring, steering_of
 from ppl_bss.separation.identification.identify import choose_frame, noise_and_count
 from ppl_bss.separation.identification.search import Search
-from ppl_bss.separation.identification.tracking import line
+from ppl_bss.separation.identification.tracking import linear_motion
 from ppl_bss.separation.identification.whittle import REDUNDANCY, Frames
 
 NO_DELAY_HEAD_START_DB = 0.25
@@ -88,7 +88,9 @@ class Stretch:
         if self.num_sources * len(frames.spectra) <= _MOST_LONG_PATHS:
             search.attempt(starts.second_guess(frames, search.best).filters(search.tap_counts[-1]), 4)
         still = search.best.channel
-        moving = fisher_scoring(frames, np.repeat(still, 2, 0), 4, motion=line(frames, still.shape[-1]))
+        moving = fisher_scoring(
+            frames, np.repeat(still, 2, 0), 4, motion=linear_motion(frames, still.shape[-1])
+        )
         fits = (
             TrialFit(steering_of(still, frames, 1)[..., 0]),
             TrialFit(steering_of(moving.channel, self.frames, len(self.frames))),

@@ -77,7 +77,7 @@ def misfit(frames: Frames, sources: SourcePosterior) -> list[str]:
     share = left / (power(frames.spectra) * weights).sum()
     if found := unexplained(share, more_directions=count_sources(frames) > count):
         return found
-    akin = np.flatnonzero(kinship(frames, sources) > 0.5) + 1
+    akin = np.flatnonzero(envelope_correlation(frames, sources) > 0.5) + 1
     if len(akin):
         return [
             (FAILED if len(akin) == count else "")
@@ -87,7 +87,7 @@ def misfit(frames: Frames, sources: SourcePosterior) -> list[str]:
     return []
 
 
-def kinship(frames: Frames, sources: SourcePosterior) -> np.ndarray:
+def envelope_correlation(frames: Frames, sources: SourcePosterior) -> np.ndarray:
     """Each source's largest correlation with another, in the fine pattern of their log power."""
     level = np.log(smooth(power(sources.mean), 2) + np.float32(frames.noise))
     pattern = level - smooth(level, 8, 0)

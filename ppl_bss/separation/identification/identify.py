@@ -22,7 +22,7 @@ from ppl_bss.separation.identification.tracking import (
     STRETCH_KNOTS,
     USUAL_STEP,
     Tracker,
-    line,
+    linear_motion,
 )
 from ppl_bss.separation.identification.whittle import Frames, SourcePosterior
 
@@ -206,7 +206,9 @@ def _moves(frames: Frames, search: Search, step: float | None) -> bool:
         return step > LEAST_STEP
     still = fisher_scoring(frames, search.best.channel, 3)
     knots = min(len(frames) // (2 * KNOT_FRAMES), 2) + 2
-    motion = Motion(-(-len(frames) // (knots - 1)), line(frames, still.channel.shape[-1]).step_variance)
+    motion = Motion(
+        -(-len(frames) // (knots - 1)), linear_motion(frames, still.channel.shape[-1]).step_variance
+    )
     moving = fisher_scoring(frames, np.repeat(still.channel, knots, 0), 4, motion=motion)
     return moving.score - still.score > _complexity_penalty(frames, moving.channel)
 
@@ -233,7 +235,7 @@ def _fit_moving(
     paths = []
     for low in chosen[: max(starts // 2, 1)]:
         stretch = frames[low : low + length]
-        search = Search(stretch, num_sources, taps, line(stretch, taps or 10))
+        search = Search(stretch, num_sources, taps, linear_motion(stretch, taps or 10))
         search.start(max(starts - 1, 1), rng)
         anchor = search.finish(starts // 4)
         back = Tracker.at(anchor, 0, step or USUAL_STEP, learn=step is None).follow(frames[low::-1])

@@ -106,7 +106,7 @@ class Search:
         if fit.score > before.score + fit.channel.size:
             fit = self.attempt(fit.channel, 20)
             other = self.attempt(starts.second_guess(self.frames, fit).filters(longest), 10)
-            # By chance a tap gains half a nat. The evidence would price faint late taps like strong ones.
+            # By chance a tap gains half a nat. The evidence would penalise faint late taps as strong ones.
             fit = other if other.score > fit.score + fit.channel.size / 2 else fit
             if fit.score > before.score + 1.5 * fit.channel.size:
                 self.best = fit

@@ -37,7 +37,7 @@ _MOST_SMOOTHED, _SMOOTHING_STEPS = 2500, 3
 FramesBetween = Callable[[int, int], Frames]
 
 
-def line(frames: Frames, taps: int) -> Motion:
+def linear_motion(frames: Frames, taps: int) -> Motion:
     """Free movement along a straight line, from the first of `frames` to the last."""
     return Motion(len(frames) - 1, 0.3**2 / (len(frames.spectra) * taps), flatness=MOVING_FLATNESS)
 
@@ -178,7 +178,7 @@ class Tracker:
         suspect, self.suspect = self.suspect or 0, None
         frames = between((self.last - self._stretch) * self.spacing, self.last * self.spacing + 1)
         _, _, sources, taps = self.path.shape
-        search = Search(frames, sources, taps, line(frames, taps))
+        search = Search(frames, sources, taps, linear_motion(frames, taps))
         search.start(3, np.random.default_rng(self.last))
         found = search.finish(1)
         steering = steering_of(self.path[-self._stretch - 1 :], frames, self.spacing)

@@ -67,8 +67,7 @@ def robust_level(column: np.ndarray) -> tuple[float, float]:
 def clipping(column: np.ndarray) -> tuple[float, float, float]:
     """The share of the samples that pile up at the lowest or the highest value, and those two values.
 
-    An end without such a pile is given as -inf or inf. The samples are kept: on speech, treating them as
-    missing gave no better sources.
+    An end without such a pile is given as -inf or inf.
     """
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     if len(counts) < 16:

@@ -35,12 +35,12 @@ def choose_groups(whitened: np.ndarray, most: int) -> np.ndarray:
     count = whitened.shape[1]
     size = -(-count // -(-count // most))
     covariance = np.linalg.inv(whitened.T @ whitened + np.eye(count))
-    kinship = covariance**2 / np.outer(np.diag(covariance), np.diag(covariance))
+    coupling = covariance**2 / np.outer(np.diag(covariance), np.diag(covariance))
     left, groups = list(np.argsort(-np.diag(covariance))), []
     while left:
         group = [left.pop(0)]
         while left and len(group) < size:
-            group.append(left.pop(int(kinship[np.ix_(left, group)].sum(1).argmax())))
+            group.append(left.pop(int(coupling[np.ix_(left, group)].sum(1).argmax())))
         groups.append(sorted(group) + [count] * (size - len(group)))
     return np.array(groups)
 

@@ -11,7 +11,7 @@ from ppl_bss.separation.method import Request
 from ppl_bss.separation.methods.instantaneous import interference
 from ppl_bss.separation.methods.instantaneous.gaps import learn_and_fill
 from ppl_bss.separation.methods.instantaneous.groups import choose_groups
-from ppl_bss.separation.methods.instantaneous.mixing import Found, MixingFit, MixingLearner, in_order
+from ppl_bss.separation.methods.instantaneous.mixing import LearnedMixing, MixingFit, MixingLearner, in_order
 from ppl_bss.separation.methods.instantaneous.priors import learn_priors
 from ppl_bss.separation.methods.instantaneous.separator import InstantaneousSeparator, InstantaneousSettings
 from ppl_bss.separation.methods.instantaneous.suitability import refusal
@@ -68,7 +68,7 @@ def _confusion(mixing: MixingFit) -> list[str]:
     ]
 
 
-def _miscount(found: Found, mixing: MixingFit, learner: MixingLearner) -> list[str]:
+def _miscount(found: LearnedMixing, mixing: MixingFit, learner: MixingLearner) -> list[str]:
     """Signs that the user asked for too few sources, or too many."""
     signals = found.cleaned - interference.below(found.cleaned, 2 * found.slow_limit)
     left = (signals - mixing.matrix @ (mixing.demixing @ signals)).var(1).sum() - mixing.noise.sum()

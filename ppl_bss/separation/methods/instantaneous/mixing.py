@@ -95,7 +95,7 @@ class MixingFit:
         return np.tensordot(self.matrix * np.sqrt(self.output_noise), drifts, 1)
 
 
-class Found(NamedTuple):
+class LearnedMixing(NamedTuple):
     """`cleaned` is the signals without the hum at `lines` and the drift under `slow_limit`, if not 0."""
 
     mixing: MixingFit
@@ -224,7 +224,9 @@ class MixingLearner:
                 cleaned, broad, taken, mixing, rough = cleaned + part, broad + whole, taken + rank, None, None
         return mixing or self.fit(cleaned, count or taken, rough), restored
 
-    def learn(self, signals: np.ndarray, count: int | None, lines: list[float], slow_limit: float) -> Found:
+    def learn(
+        self, signals: np.ndarray, count: int | None, lines: list[float], slow_limit: float
+    ) -> LearnedMixing:
         """Fits the mixing, undisturbed by hum at `lines` and by drift under `slow_limit` (0 for none)."""
         stretches = signals.reshape(len(signals), self.stretches, -1)
         known = self.known.reshape(stretches.shape).swapaxes(0, 1)
@@ -249,12 +251,12 @@ class MixingLearner:
         whole = signals - sum(parts[lines.index(line)] for line in foreign)
         stretches = whole.reshape(stretches.shape)
         if slow and mixing.sees_drift(stretches, slow_limit, broadband=not restored[-1]):
-            return Found(
+            return LearnedMixing(
                 mixing, foreign, slow_limit, whole - mixing.drift(stretches, slow_limit).reshape(whole.shape)
             )
         if len(foreign) + sum(restored) < len(parts):
             mixing = self.fit(whole, mixing.count, mixing)
-        return Found(mixing, foreign, 0.0, whole)
+        return LearnedMixing(mixing, foreign, 0.0, whole)
 
 
 def in_order(mixing: MixingFit, reference: int) -> MixingFit:

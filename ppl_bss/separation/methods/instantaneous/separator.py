@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -148,7 +148,7 @@ class InstantaneousSeparator(SegmentSeparator):
 
     def _estimate(self, piece: Posterior) -> Estimate:
         if "s" not in piece.sites:
-            return Estimate.unpack(Estimate.empty(self.settings.num_sources).packed(), (piece,))
+            return replace(Estimate.empty(self.settings.num_sources), posteriors=(piece,))
         mean, variance = self._moments(piece, "s")
         # The mixing is a point estimate. To first order, its error adds a share of each source to the others.
         variance = variance + (mean**2 + variance) @ self.mixing.leakage.T

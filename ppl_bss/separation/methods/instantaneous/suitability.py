@@ -45,7 +45,11 @@ def offer(request: Request) -> Suitability | None:
     undelayed = error < _LARGEST_ERROR and share < _NEGLIGIBLE_SHARE + 3 * error
     reason = f"the cross-spectra show no delay between sensors: {max(share, 0):.1%} of them is out of phase"
     return Suitability(
-        "instantaneous", no_delay, NO_DELAY_HEAD_START_DB, refusal(request), False, reason * bool(undelayed)
+        "instantaneous",
+        no_delay,
+        NO_DELAY_HEAD_START_DB,
+        refusal(request),
+        decisive=reason if undelayed else "",
     )
 
 

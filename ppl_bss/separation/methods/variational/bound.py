@@ -2,8 +2,8 @@
 
 A few hundred samples are too few for spectra, but a model that states how its coefficients start and
 drift makes up for them. This module maximises the mean-field bound on such a model's evidence. The sources
-are integrated out exactly, and the coefficient paths climb by L-BFGS, since plain EM crawls along the ridge
-on which a source and its filters trade places.
+are integrated out exactly, and the coefficient paths are fitted by L-BFGS, since plain EM crawls along the
+ridge on which a source and its filters trade places.
 
 Coefficients are held for a few steps at a time. A window lists samples oldest first, sources innermost.
 """

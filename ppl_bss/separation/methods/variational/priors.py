@@ -168,7 +168,7 @@ class Opening(NamedTuple):
 def acquire_opening(
     parts: ModelPriors, y: np.ndarray, options: Options, starts: int, progress: Progress
 ) -> Opening:
-    """The best of several climbs: from the prior's draws, and from the spectra if there are enough."""
+    """The best of several fits: from the prior's draws, and from the spectra if there are enough."""
     rng = np.random.default_rng(options.seed)
     problem, level = parts.problem(y[:_OPENING]), np.sqrt(np.nanmean(y**2))
     guesses = [

@@ -32,7 +32,7 @@ from ppl_bss.separation.types import Estimate
 
 _SEGMENT, _MARGIN, _LONGEST_REFINED = 2048, 256, 20_000
 
-_AR_DOUBT = 0.01
+_AR_POSTERIOR_VAR = 0.01
 """The variance of a filter's estimate of an AR coefficient, about as from a hundred samples."""
 
 
@@ -169,7 +169,9 @@ class VariationalSeparator(SegmentSeparator):
         """The dry sources of `y`, from coefficients that start at `a` and `h`."""
         assert self.carried is not None
         h_prior = replace(priors.h, mean=h, variance=self.carried.h_var)
-        a_prior = replace(priors.a, mean=a, variance=_AR_DOUBT * (priors.a.variance + priors.a.drift > 1e-12))
+        a_prior = replace(
+            priors.a, mean=a, variance=_AR_POSTERIOR_VAR * (priors.a.variance + priors.a.drift > 1e-12)
+        )
         priors = replace(
             priors, a=a_prior, h=h_prior, window_var=np.full(len(a), np.nanvar(y) / np.mean(h**2))
         )
