@@ -120,10 +120,12 @@ class TVARSource:
 
     @property
     def num_sources(self) -> int:
+        """The first axis of the coefficients."""
         return self.coefficients.shape[0]
 
     @property
     def order(self) -> int:
+        """The highest AR order of any source."""
         return self.coefficients.shape[1]
 
     def init(self, state: State) -> None:
@@ -183,10 +185,12 @@ class FIRChannel:
 
     @property
     def num_sensors(self) -> int:
+        """The first axis of the coefficients."""
         return self.coefficients.shape[0]
 
     @property
     def taps(self) -> int:
+        """The length of the longest filter."""
         return self.coefficients.shape[2]
 
     def init(self, state: State) -> None:
@@ -194,7 +198,7 @@ class FIRChannel:
         self.coefficients.init(state)
 
     def filters(self, state: State, covariates: Covariates) -> Tensor:
-        """Advances the coefficients, and returns them with the fixed taps in place."""
+        """Advances the coefficients, and returns them, (..., sensors, sources, taps), with the fixed taps."""
         filters = self.coefficients.step(state, covariates)
         if self.free is not None:
             filters = filters * constant(self.free)

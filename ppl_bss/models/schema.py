@@ -81,6 +81,9 @@ def load(name_or_path: str | os.PathLike[str] | Mapping[str, Any], /, **override
         overrides: They override the file, as in `load("daly-simo", taps=8, noise={"variance": 0.1})`.
             A key that is overridden is no longer left to the data, unless its new value is "auto".
 
+    Returns:
+        A `SourceChannelModel`, or the model of the file's `family`. Its `spec` holds the declaration.
+
     Raises:
         ConfigError: With the file and the key at fault.
     """

@@ -58,10 +58,12 @@ class SourceChannelModel:
 
     @property
     def num_sources(self) -> int:
+        """That of the source part."""
         return self.source.num_sources
 
     @property
     def num_sensors(self) -> int:
+        """That of the channel part."""
         return self.channel.num_sensors
 
     @property
@@ -76,10 +78,12 @@ class SourceChannelModel:
 
     @property
     def site_coords(self) -> dict[str, range]:
+        """The labels of the axes in `site_dims` that do not count from 0."""
         return {"lag": range(1, self.source.order + 1)}
 
     @property
     def num_labellings(self) -> int:
+        """How many choices of the sources' signs and order fit any data equally well."""
         return labelling.num_labellings(self)
 
     def align_chains(self, draws: dict[str, np.ndarray]) -> dict[str, list[Any]]:

@@ -90,6 +90,7 @@ def start(
 
     Raises:
         InputError: If a sensor has too few usable samples, or an option does not suit the excerpt.
+        ConfigError: If the model or the recipe is unknown or faulty.
     """
     excerpt, options = checked_block(excerpt), options or Options()
     heard = np.nan_to_num(excerpt) != 0
@@ -142,6 +143,7 @@ def restore(state: dict[str, Any], model: Any = None) -> Separator:
 
     Raises:
         InputError: If the state is of a newer format.
+        ValueError: If its model was built in Python, and `model` is None.
     """
     state = migrated(state)
     return Stream.restore(state, known_methods()[state["method"]].separator, model)
@@ -262,7 +264,8 @@ def separate(
         rate: Samples a second. By default, that of a `Recording` or a DataFrame, if it has one.
         model: "auto", a named model, a TOML path, or a model object.
         inference: A named recipe ("fast", "default", "thorough", "live", "instant"), a TOML path, or a table.
-        reference: The sensor as which the sources are heard.
+        seed: Fixes the starts of the search and the particles.
+        reference: The sensor, from 0, as which the sources are heard.
         progress: Called with a stage's name, the work done in it, and its total.
         taps, ar_order: At the working rate. Estimated if None.
         noise: The standard deviation of the sensor noise, in the units of `y`. Estimated if None.
@@ -275,6 +278,10 @@ def separate(
 
     Returns:
         The engine's posterior of the sources. Read its `warnings`: they say when it probably failed.
+
+    Raises:
+        InputError: If `y` holds too little signal, an option does not suit it, or the run is too large.
+        ConfigError: If the model or the recipe is unknown or faulty.
     """
     y, rate, read_warnings = take_input(y, rate)
     given = locals()

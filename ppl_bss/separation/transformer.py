@@ -67,7 +67,7 @@ class BayesianICA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return tags
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Learns the mixing, and returns this estimator. Doubts are raised as warnings.
+        """Learns the mixing, and returns this estimator. What may be wrong is given as warnings.
 
         Args:
             X: (n_samples, n_features), in the order of time. NaN means missing.

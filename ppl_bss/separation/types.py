@@ -118,7 +118,7 @@ class Estimate:
 
     @staticmethod
     def unpack(rows: np.ndarray, posteriors: tuple[Any, ...] = ()) -> Estimate:
-        """The inverse of `packed`."""
+        """The inverse of `packed`, from `rows` (samples, 4 * sources)."""
         sources, dry, source_sd, dry_sd = np.hsplit(rows, 4)
         return Estimate(sources, dry, source_sd, dry_sd, posteriors)
 
@@ -177,6 +177,9 @@ class Separation(Estimate):
         """Each source as every input column holds it, (samples, input columns, sources). It has no gaps.
 
         It is computed when first asked for. In a room it includes the source's reverberation.
+
+        Raises:
+            InputError: If the result does not hold its `recording`.
         """
         count = self.sources.shape[1]
         return self._images([[source] for source in range(count)])
@@ -224,16 +227,20 @@ class Separator(Protocol):
     """Takes a recording in blocks of any size, and returns its sources `latency` samples later at most."""
 
     @property
-    def latency(self) -> int: ...
+    def latency(self) -> int:
+        """The most samples by which the estimates lag behind what has been fed."""
 
     @property
-    def settings(self) -> dict[str, Any]: ...
+    def settings(self) -> dict[str, Any]:
+        """Every choice that was made, as in `Separation.settings`."""
 
     @property
-    def warnings(self) -> list[str]: ...
+    def warnings(self) -> list[str]:
+        """What may be wrong so far. The list can grow until `flush`."""
 
     @property
-    def channel(self) -> np.ndarray | None: ...
+    def channel(self) -> np.ndarray | None:
+        """(sensors, sources, taps) or None, as in `Separation.channel`."""
 
     def feed(self, block: np.ndarray) -> Estimate:
         """Takes the next samples.
@@ -245,11 +252,12 @@ class Separator(Protocol):
             The samples that are ready, which may be none.
 
         Raises:
+            InputError: If the block is complex, or has another number of sensors.
             RuntimeError: If `flush` has been called.
         """
 
     def flush(self) -> Estimate:
-        """Ends the recording and returns the remaining samples."""
+        """Ends the recording and returns the remaining samples. A second call returns none."""
 
     def state_dict(self) -> dict[str, Any]:
         """All that `restore` needs, as NumPy arrays and JSON values."""

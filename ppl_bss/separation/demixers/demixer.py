@@ -79,13 +79,13 @@ class Demixer:
         """Learns from the next samples.
 
         Args:
-            block: (samples, channels).
+            block: (samples, channels). NaN means missing.
 
         Returns:
             The demixing matrix that met each sample, (samples, sources, channels).
 
         Raises:
-            ValueError: If the block has another shape.
+            ValueError: If the block is complex, or has another shape.
         """
         x, size = as_floats(block), len(self._pivots)
         if x.ndim != 2 or x.shape[1] != size:
@@ -148,13 +148,13 @@ class Demixer:
         """Learns from the next samples, and separates them.
 
         Args:
-            block: (samples, channels).
+            block: (samples, channels). NaN means missing.
 
         Returns:
             (samples, sources). A sample with a missing value gives zeros.
 
         Raises:
-            ValueError: If the block has another shape.
+            ValueError: If the block is complex, or has another shape.
         """
         x = as_floats(block)
         return demix(self.adapt(x), x)
