@@ -67,9 +67,7 @@ def test_images_through_unknown_filters_come_from_the_input_alone(case):
     known = {"posterior": None, "settings": {}, "warnings": [], "channel": None, "rate": None}
     result = Separation(*[sources[:, 0]] * 4, **known, recording=y)
     assert share_left(result.images - images, images) < (0.04 if case == "moves" else 0.005)
-    assert np.allclose(
-        result.without(1) / y.size, (y - result.images[..., 1]) / y.size, atol=0, equal_nan=True
-    )
+    assert np.allclose(result.without(1), y - result.images[..., 1], atol=0, equal_nan=True)
     with pytest.raises(InputError, match="does not hold its input"):
         replace(result, recording=None).without(0)
 
@@ -142,7 +140,8 @@ def test_the_transformer_stands_where_fastica_does():
     assert np.allclose(found, (y - ica.mean_) @ ica.components_.T)
     assert np.allclose(found[:2000].std(0), 1)
     assert np.allclose(ica.components_ @ ica.mixing_, np.eye(3))
-    assert np.std(ica.inverse_transform(found) - y) < 3
+    # What is lost is the noise in the two directions, of five, that hold no source.
+    assert np.std(ica.inverse_transform(found) - y) == pytest.approx(3 * np.sqrt(2 / 5), rel=0.04)
     assert ica.noise_variance_ == pytest.approx(9, rel=0.3)
     y[2500:2502], y[2600, 0] = np.nan, np.nan
     plain = match(sources[2000:], ica.transform(y[2000:]))[1]

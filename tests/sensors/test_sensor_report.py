@@ -41,8 +41,8 @@ def test_the_overview_does_not_depend_on_how_the_file_is_read(monkeypatch):
     assert whole.high[np.searchsorted(whole.starts, 12_000, "right") - 1, 2] == pytest.approx(40, abs=0.1)
     assert whole.power[:, 0].mean() == pytest.approx(y[:, 0].var(), rel=0.01)
     assert whole.left_over.max() < 1e-9
-    assert whole.gains[1, 0] == pytest.approx(3, rel=0.05)
-    assert whole.gains[2, 1] == pytest.approx(2, rel=0.05)
+    assert whole.gains[1, 0] == pytest.approx(3, rel=0.01)
+    assert whole.gains[2, 1] == pytest.approx(2, rel=0.01)
 
 
 def test_sensor_data_get_weights_and_spectra_and_are_not_called_speech(tmp_path):

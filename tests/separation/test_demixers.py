@@ -86,7 +86,7 @@ def test_a_long_pause_leaves_the_separation_intact(method, gap):
 @every_method
 @pytest.mark.parametrize("gains", [[1, 1], [1, 0], [1e-7, 1]])
 def test_one_signal_on_two_channels_stays_bounded(method, gains):
-    assert np.abs(Demixer(2, method).feed(SPEECH[:, :1] * gains)).max() < 1e5
+    assert np.abs(Demixer(2, method).feed(SPEECH[:, :1] * gains)).max() < 1.1 * np.abs(SPEECH[:, 0]).max()
 
 
 @every_method

@@ -135,8 +135,8 @@ def test_chain_posterior_is_the_dense_inverse():
     np.testing.assert_allclose(chains.posterior(information).covariance[0], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("true_drift", [1e-3, 1e-1])
-def test_mackays_rule_finds_a_walks_drift(true_drift):
+@pytest.mark.parametrize(("true_drift", "error"), [(1e-3, 0.2), (1e-1, 0.08)])
+def test_mackays_rule_finds_a_walks_drift(true_drift, error):
     rng, drift, knots = np.random.default_rng(0), 1e-2, 4000
     seen = np.cumsum(rng.normal(size=knots) * true_drift**0.5) + rng.normal(size=knots) * 0.1
     for _ in range(15):
@@ -144,7 +144,7 @@ def test_mackays_rule_finds_a_walks_drift(true_drift):
         posterior = chains.posterior(np.full((1, knots, 1, 1), 100.0))
         mean = banded.solve(posterior.factor, banded.solve(posterior.factor, 100 * seen, transposed=True))
         drift *= chains.drift_factor(mean.reshape(1, -1, 1), posterior)
-    assert drift == pytest.approx(true_drift, rel=0.2)  # three standard errors of the smaller one
+    assert drift == pytest.approx(true_drift, rel=error)  # three standard errors
 
 
 def test_the_spread_along_ridges_is_that_of_the_dense_hessian(monkeypatch):

@@ -40,7 +40,7 @@ def test_sources_and_settings_come_from_the_data(case):
         "fused",
     )
     assert "num_sources" in settings["estimated"]
-    assert settings["noise"] == pytest.approx(0.1, rel=0.2)
+    assert settings["noise"] == pytest.approx(0.1, rel=0.05)
     assert not result.warnings
 
 

@@ -10,7 +10,7 @@ from scipy.signal import resample_poly
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, si_sdr
 from ppl_bss.separation import Estimate, Options, restore, start
-from ppl_bss.separation.methods.convolutive import kalman_pass as speech
+from ppl_bss.separation.methods.convolutive import kalman_pass
 
 QUICK = {"acquisition": {"starts": 2}, "passes": 1, "predictions": False}
 
@@ -46,7 +46,7 @@ def test_blocks_and_restarts_change_nothing_and_latency_holds(talkers, kind):
         recording, excerpt = models.load("daly-simo").simulate(100, trials=25)["y"].flatten(0, 1).numpy(), 100
         options = Options(model="daly-simo", inference=QUICK, particles=4)
     separator = start(recording[:excerpt], options)
-    assert separator.settings["working_rate"] in (8000, None)
+    assert separator.settings["working_rate"] == (None if kind == "declared" else 8000)
     whole = run(restore(stored(separator.state_dict())), recording)
 
     pieces, fed = [], 0
@@ -103,11 +103,11 @@ def test_a_burst_of_noise_does_not_spoil_the_rest(talkers):
 
 @pytest.mark.parametrize("length", [1, 95, 700, 771, 8384])
 def test_a_segments_pieces_hold_each_sample_clear_of_the_joins(length):
-    samples, (steps, pieces) = speech._overlapping_pieces(length)
+    samples, (steps, pieces) = kalman_pass._overlapping_pieces(length)
     np.testing.assert_array_equal(samples[steps, pieces], range(length))
     at = np.arange(length)
-    assert (steps >= np.minimum(at, speech.MARGIN - 1)).all()
-    assert (len(samples) - 1 - steps >= np.minimum(at[::-1], speech.MARGIN - 1)).all()
+    assert (steps >= np.minimum(at, kalman_pass.MARGIN - 1)).all()
+    assert (len(samples) - 1 - steps >= np.minimum(at[::-1], kalman_pass.MARGIN - 1)).all()
 
 
 def test_misuse_is_refused(talkers):
