@@ -21,6 +21,9 @@ _STATUS_NAME = re.compile(
 )
 _BITALINO_PIN = re.compile(r"[IO]\d|DI")
 _FRACTION_OF_A_SECOND = re.compile(r"ms|msec|millis(econds?)?")
+_SPLIT_PREFIX = re.compile(r"\b([munp]|milli|micro|nano|pico) (?=s(ec(ond)?s?)?\b)")
+_ORIGIN = re.compile(r" (of|since|after|from) (the |\d+ )?\w+")
+_COUNTED_UNITS = {"samples", "frames", "ticks"}
 _LEAST_COUNTS = 16
 _REGULAR_SHARE = 0.9
 """The share of a counter's steps that must be a count or a wrap. The others are lost packets."""
@@ -114,11 +117,17 @@ def _may_be_spreadsheet_date(value: float) -> bool:
     return 2e4 < value < 8e4  # days since 1900
 
 
+def _named_unit(label: str) -> str | None:
+    """The unit of time in a heading. "mS" is one word, and "ms of day" counts milliseconds."""
+    phrase = _SPLIT_PREFIX.sub(r"\1", " ".join(_words(label)))
+    words = [*phrase.split(), *_ORIGIN.sub("", phrase).split()]
+    return next((word for word in reversed(words) if word in UNIT_SECONDS), None)
+
+
 def _unit(label: str, first: float) -> tuple[float, str]:
     """Seconds in a unit of the time column, from its name or else from the size of its values."""
-    for word in reversed(_words(label)):
-        if word in UNIT_SECONDS:
-            return UNIT_SECONDS[word], word
+    if word := _named_unit(label):
+        return UNIT_SECONDS[word], word
     if {"date", "datetime"} & set(_words(label)) and _may_be_spreadsheet_date(first):
         return UNIT_SECONDS["days"], "days, as spreadsheets count them"
     for word in ("ms", "us", "ns"):
@@ -202,6 +211,9 @@ def _choose_axis(
     names, head = table.names, table.head
 
     def is_index(k: int) -> bool:
+        label = f"{names[k]} {units[k]}"
+        if _COUNTED_UNITS & set(_words(label)) and not _named_unit(label):
+            return True
         if _hints_time(names[k]) or k == chosen:
             return False
         return _hints_index(names[k]) or bool(np.median(steps_of(head[:, k])) == 1)

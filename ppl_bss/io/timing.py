@@ -8,11 +8,12 @@ UNIT_SECONDS = {
     name: seconds
     for seconds, names in {
         1.0: "s sec secs second seconds",
-        1e-3: "ms msec millis millisecond milliseconds",
-        1e-6: "us µs μs usec micros microsecond microseconds",
-        1e-9: "ns nanosecond nanoseconds",
-        60.0: "min minute minutes",
-        3600.0: "h hr hour hours",
+        1e-3: "ms msec msecs millis millisec millisecs millisecond milliseconds",
+        1e-6: "us µs μs usec usecs µsec μsec micros microsec microsecs microsecond microseconds",
+        1e-9: "ns nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
+        1e-12: "ps psec picosecond picoseconds",
+        60.0: "min mins minute minutes",
+        3600.0: "h hr hrs hour hours",
         86400.0: "day days",
     }.items()
     for name in names.split()

@@ -60,6 +60,7 @@ def test_every_combination_of_forms_gives_the_clean_values(read):
     ("name", "cells", "rate"),
     [
         ("Time (ms)", [str(4 * k) for k in range(40)], 250),
+        ("Time [samples]", [str(k) for k in range(40)], None),
         ("t_us", [str(4000 * k) for k in range(40)], 250),
         ("Time [s]", [f"{k / 360:.5f}" for k in range(40)], 360),
         ("seconds", [f"{k / 44100:.6f}" for k in range(40)], 44100),
@@ -84,6 +85,27 @@ def test_a_time_or_index_column_gives_the_rate_and_is_no_sensor(read, name, cell
     assert recording.rate == (rate and pytest.approx(rate, rel=1e-6))
     assert list(recording.time.cells()) == cells
     assert recording.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("spellings", "seconds"),
+    [
+        (["S", "Secs", "seconds of day", "s since 0 h"], 1),
+        (["mS", "mSec", "msecs", "milliSeconds", "milli-seconds", "ms of the day"], 1e-3),
+        (["uS", "µS", "uSec", "Micro Seconds"], 1e-6),
+        (["nS", "nsec"], 1e-9),
+        (["ps"], 1e-12),
+        (["mins", "minute of day"], 60),
+        (["hrs"], 3600),
+    ],
+)
+def test_a_unit_of_time_is_understood_however_it_is_spelt(read, spellings, seconds):
+    for unit in spellings:
+        header, *rows = with_column("Time", [str(4 * k) for k in range(40)])
+        names = [f"Time ({unit})", f"t [{unit}]", f"time_{unit}", f"Time of day, {unit}"]
+        tops = [[[name, *header[1:]]] for name in names] + [[header, [unit, "V", "V", "V"]]]
+        for top in tops:
+            assert read(text(top + rows, ";")).rate == pytest.approx(0.25 / seconds, rel=1e-6), top
 
 
 @pytest.mark.parametrize(
