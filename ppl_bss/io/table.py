@@ -146,6 +146,7 @@ def write_table(
         time: A recording's time column, to be written first.
 
     Raises:
+        ValueError: If a block has another shape.
         OSError: If the file cannot be written.
     """
     header = [time.name, *names] if time else list(names)
@@ -156,6 +157,8 @@ def write_table(
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(spreadsheet_text, header))
         for block in blocks:
+            if block.shape[1:] != (len(names),):
+                raise ValueError(f"Each block must be (rows, {len(names)} columns), not {block.shape}.")
             for row in block.tolist():
                 lead = [spreadsheet_text(next(times))] if times else []
                 writer.writerow(lead + ["" if math.isnan(value) else f"{value:.9g}" for value in row])

@@ -127,6 +127,12 @@ def test_written_audio_neither_clips_nor_vanishes(tmp_path, gain):
     assert open_recording(tmp_path / "a.wav").warnings == ()
 
 
+@pytest.mark.parametrize(("name", "bits"), [("a.wav", None), ("a.wav", 16), ("a.flac", None)])
+def test_a_transposed_signal_is_not_written_as_thousands_of_channels(tmp_path, name, bits):
+    with pytest.raises(InputError, match="16000"):
+        write_audio(tmp_path / name, TONES.T, RATE, bits=bits)
+
+
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     path = tmp_path / "result.txt"
     path.write_text("old")

@@ -238,6 +238,13 @@ def test_text_from_the_input_is_no_formula_in_the_output(read, tmp_path):
     assert rows == [["'@SUM(A1)", "x"], ["'=1+37", "-1"], ["'=1+38", "2"], ["-0.5", "3"]]
 
 
+@pytest.mark.parametrize("block", [VALUES, VALUES[:, :1], VALUES[0, :2]])
+def test_values_are_not_written_under_the_wrong_headings(tmp_path, block):
+    with pytest.raises(ValueError, match="2 columns"):
+        write_table(tmp_path / "out.csv", ["a", "b"], [VALUES[:, :2], block])
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_clock_of_twelve_hours_runs_on_past_noon_and_midnight(read):
     cells = [f"01/02/24 {(k + 10) % 12 + 1}:00:00 {'AP'[(k + 11) // 12 % 2]}M" for k in range(40)]
     recording = read(text(with_column("when", cells)))

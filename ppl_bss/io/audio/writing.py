@@ -14,6 +14,7 @@ from ppl_bss.io.recording import Signal, blocks
 
 FLOAT_BITS = 32
 _MAX_WAV_BYTES = 4_000_000_000  # A WAV header counts bytes in 32 bits.
+_MAX_WAV_CHANNELS = 1024  # The most that libsndfile reads.
 _MAX_FLAC_CHANNELS, _MAX_FLAC_RATE = 8, 655_350
 
 
@@ -42,6 +43,8 @@ def check_fits(container: str, bits: int, frames: int, channels: int, rate: floa
         # Above 65,535 Hz, a frame's header counts in tens.
         if not 1 <= round(rate) <= _MAX_FLAC_RATE or (rate >= 2**16 and round(rate) % 10):
             raise InputError(f"a FLAC file cannot have a rate of {rate:g} Hz: write WAV")
+    elif channels > _MAX_WAV_CHANNELS:
+        raise InputError(f"{channels} channels are too many for a WAV file: give (samples, channels)")
     elif frames * channels * bits // 8 > _MAX_WAV_BYTES:
         raise InputError(f"{frames * channels:,} values do not fit in a WAV file: write FLAC, or give --stop")
     elif not 1 <= round(rate) * channels * bits // 8 < 2**32:
@@ -87,12 +90,13 @@ def write_audio(path: Path | str, samples: Signal, rate: float, *, bits: int | N
     Args:
         path: The file, which appears whole or not at all.
         samples: (samples,) or (samples, channels). Full scale is 1.
-        rate: Samples a second.
+        rate: Samples a second. It is rounded to a whole number.
         bits: 16 or 24 for integers, which are rounded without dither, or 32 for floats, which cannot clip.
             By default WAV has 32 and FLAC 24.
 
     Raises:
         InputError: If a sample would clip, or the format cannot hold the signal's rate or size.
+        OSError: If the file cannot be written.
     """
     container = "flac" if Path(path).suffix.lower() == ".flac" else "wav"
     channels = int(np.prod(samples.shape[1:]))
