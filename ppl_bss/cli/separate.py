@@ -10,6 +10,7 @@ from typer import Option
 
 from ppl_bss._errors import NOTE, InputError, describe
 from ppl_bss.cli._common import Force, Jobs, Json, Scheduler, Seed, print_json, progress_bar, say
+from ppl_bss.cli._series import Channels, Start
 
 if TYPE_CHECKING:
     from ppl_bss.jobs.job import Job, Summary
@@ -102,10 +103,10 @@ def separate(
     stack: Annotated[
         bool, Option("--stack", help="The inputs are the microphones of one recording.")
     ] = False,
-    channels: Annotated[str | None, Option(help="Numbers, ranges or names, such as 1,3-5,left.")] = None,
-    start: Annotated[float | None, Option(help="Seconds to skip (samples, if there is no rate).")] = None,
+    channels: Channels = None,
+    start: Start = None,
     stop: Annotated[float | None, Option(help="Where to stop, in the units of --start.")] = None,
-    rate: Annotated[float | None, Option(help="Samples a second, if the file does not say.")] = None,
+    rate: Annotated[float | None, Option(help="Samples a second, in place of the file's.")] = None,
     variable: Annotated[
         str | None, Option(help="The array in a .npz or .mat file, such as EEG.data.")
     ] = None,
