@@ -59,6 +59,7 @@ def test_processes_give_the_serial_result(separate_command, files):
     assert statuses(separate_command(*files[:2], "--seed", "7", "--jobs", "2")[1]) == ["done", "failed"]
     assert len(contents("out")) == 4 and contents("out") == contents("serial")
     separate_command("a.wav", "--seed", "8", "-o", "other/a")
+    assert contents("other").keys() == contents("serial").keys()
     assert contents("other").items().isdisjoint(contents("serial").items())
 
 

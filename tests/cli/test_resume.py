@@ -95,11 +95,11 @@ def interrupt(separate_command, mixture, monkeypatch, without_report):
 )
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_resume_after_ctrl_c_or_a_full_disk(separate_command, interrupt, capsys, owner, name, failure):
-    assert interrupt(owner, name, failure) != 0
+    assert interrupt(owner, name, failure) == (1 if isinstance(failure, OSError) else 130)
     assert "--resume" in capsys.readouterr().err and not contents("out")
     assert separate_command("mix.wav", "--resume", inference="ekf")[1]["resumed_from"] > 0
     separate_command("mix.wav", "-o", "unbroken", inference="ekf")
-    assert contents("out") == contents("unbroken")
+    assert len(contents("out")) == 4 and contents("out") == contents("unbroken")
 
 
 def test_a_checkpoint_serves_only_its_own_run(separate_command, interrupt, mixture):

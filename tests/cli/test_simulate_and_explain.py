@@ -28,8 +28,8 @@ def test_the_true_sources_add_up_to_the_first_sensor(tmp_path, options, suffix):
     assert run(["simulate", "daly-mimo", "-o", str(tmp_path), "--steps", "30", *settings, *options]) == 0
     mix, truth = (open_recording(tmp_path / f"{stem}.{suffix}")[:] for stem in ("mix", "truth"))
     assert (mix.shape, truth.shape) == ((30, 4), (30, 2))
-    assert truth.sum(1) == pytest.approx(mix[:, 0], abs=1e-4)
-    assert np.load(tmp_path / "sites.npz")["y"] == pytest.approx(mix, abs=1e-4)
+    assert truth.sum(1) == pytest.approx(mix[:, 0], abs=1e-5)
+    assert np.load(tmp_path / "sites.npz")["y"] == pytest.approx(mix, rel=1e-6)
 
 
 def test_files_are_replaced_only_by_force(tmp_path, capsys):

@@ -30,9 +30,9 @@ def test_integer_sources_neither_clip_nor_vanish(
     path, gain = Path(f"out/source_1.{suffix}"), summary["source_gain"]
     assert list(Path("out").glob("source_1.*")) == [path] and soundfile.info(path).subtype == f"PCM_{bits}"
     assert (gain == 1) == (level == 1) == ("multiplied" not in errors)
-    assert (
-        np.abs(open_recording(path)[:] - gain * floats).max() < 2.0 ** (1 - bits) < gain * floats.std() / 100
-    )
+    step, float_error = 2.0 ** (1 - bits), 2.0**-25
+    assert np.abs(open_recording(path)[:] - gain * floats).max() <= step / 2 + float_error
+    assert step < gain * floats.std() / 100
     assert run(["score", "out", "out"]) == 0
 
 

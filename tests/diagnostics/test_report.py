@@ -65,7 +65,7 @@ def test_the_players_hold_the_input_and_the_source_at_one_gain(report, separatio
     (heard, rate), (source, _) = map(soundfile.read, decoded)
     gain = heard.std() / recording[:, 0].std()
     assert rate == 8000
-    assert np.allclose(source, gain * separation.sources[:, 0], atol=1e-3)
+    assert np.allclose(source, gain * separation.sources[:, 0], atol=1e-4)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -104,7 +104,7 @@ def test_a_wrong_noise_level_is_told_with_its_direction(noise, advice):
     posterior = SMC(Walk(noise), None, 1, predictions=True, seed=0).run(y)
     found = finding(posterior, "calibration")
     assert found.status == ("fail" if advice else "pass")
-    assert advice in found.advice
+    assert advice in found.advice if advice else not found.advice
     assert statuses(posterior)["whiteness"] == statuses(posterior)["particles"] == "pass"
 
 
@@ -146,7 +146,7 @@ def test_a_slow_wander_is_not_counted_once_for_each_lag():
     scores = signal.lfilter(
         [np.sqrt(1 - 0.9**2)], [1, -0.9], np.random.default_rng(0).normal(size=(1, 5000, 2)), 1
     )
-    assert adequacy.whiteness(special.ndtr(scores)).predictable == pytest.approx(0.81, abs=0.05)
+    assert adequacy.whiteness(special.ndtr(scores)).predictable == pytest.approx(0.81, abs=0.025)
 
 
 def test_a_separation_passes_unless_its_filters_are_cut_short(separation, recording):

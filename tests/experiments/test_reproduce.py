@@ -48,6 +48,7 @@ def test_daly_simo(reproduce):
 
 def test_no_prediction_beats_the_bound(reproduce):
     rows = reproduce("daly-pcrb", daly_pcrb, {"SNRS_DB": (10,), "STEPS": 60}, "--trials", "8")
+    assert [row["lost"] for row in rows] == [0] * 4
     assert all(row["gap_db"] > -3 * row["source_mse_db_se"] for row in rows)
     assert all(row["aligned_source_mse_db"] > row["pcrb_db"] - 0.5 for row in rows)
     assert all(row["gap_db"] < 3 for row in rows if row["start"] != "blind")
@@ -101,7 +102,7 @@ def test_a_lost_trial_is_counted_and_ranks_worst():
 def test_the_standard_error_in_db_matches_the_spread_of_repeats():
     repeats = [mean_db_of("x", errors) for errors in np.random.default_rng(0).exponential(size=(400, 100))]
     assert np.std([row["x"] for row in repeats]) == pytest.approx(
-        np.mean([row["x_se"] for row in repeats]), rel=0.15
+        np.mean([row["x_se"] for row in repeats]), rel=0.11
     )
 
 

@@ -39,6 +39,11 @@ def error(values):
     return np.sqrt(np.nanmean((values[4096 : len(CHIRPS) - 4096] - CHIRPS[4096:-4096]) ** 2))
 
 
+def assert_in_time(values, limit):
+    """A lossy codec's error is as large as that of a shift by one sample, so the shifts are tried too."""
+    assert error(values) < min(limit, *(error(np.roll(values, shift, 0)) for shift in (-1, 1)))
+
+
 @pytest.mark.parametrize(
     ("name", "codec", "video"),
     [
@@ -56,14 +61,15 @@ def test_the_sound_of_phone_and_camera_files_keeps_its_timing(tmp_path, name, co
         write_media(tmp_path / name, codec, video=video).rename(tmp_path / "misnamed.wav")
     )
     assert (recording.shape, recording.rate, recording.kind) == (CHIRPS.shape, RATE, "audio")
-    assert recording.warnings == () and error(recording[:]) < 0.02
+    assert recording.warnings == ()
+    assert_in_time(recording[:], {"aac": 0.02, "libopus": 0.01}.get(codec, 2**-15))
 
 
 def test_bare_aac_is_read_with_the_delay_that_it_cannot_state(tmp_path):
     path = write_media(tmp_path / "a.aac", "aac")
     for tag in (b"", b"ID3\x04\0\0\0\0\0\x20" + bytes(32)):
         path.write_bytes(tag + path.read_bytes())
-        assert error(open_recording(path)[1024:]) < 0.02
+        assert_in_time(open_recording(path)[1024:], 0.02)
 
 
 def test_lost_packets_leave_a_gap_and_do_not_move_the_rest(tmp_path):

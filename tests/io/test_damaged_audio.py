@@ -135,7 +135,8 @@ def test_a_cut_file_says_how_much_is_missing(read, rng, kind):
         if kind in ("ogg", "opus"):
             assert re.search(r"truncated: its last \d+ bytes", recording.warnings[0])
         else:
-            assert len(recording) + missing_samples(recording) == pytest.approx(len(values), abs=2 * 1152)
+            slack = 2 * 1152 if kind in ("mp3", "wav-adpcm") else 5
+            assert len(recording) + missing_samples(recording) == pytest.approx(len(values), abs=slack)
 
         joined = read(cut + more)
         assert len(joined) == len(recording) + len(more_values) and "truncated" in joined.warnings[1]
@@ -190,9 +191,8 @@ def test_metadata_after_the_samples_is_not_taken_for_sound(read, share, tail):
 
 @pytest.mark.parametrize("stated", [0, 4000, 2**32 - 1])
 def test_a_wav_file_over_4_gibibytes_is_read_to_its_end(tmp_path, monkeypatch, stated):
-    monkeypatch.setattr(
-        "ppl_bss.io.audio.parts.Bytes.occurrences", lambda *_: iter(())
-    )  # It would read it all.
+    # A search would read it all.
+    monkeypatch.setattr("ppl_bss.io.audio.parts.Bytes.occurrences", lambda *_: iter(()))
     content, values = encode("wav", np.random.default_rng(0))
     with (tmp_path / "long.wav").open("wb") as file:
         file.write(content[:40] + struct.pack("<I", stated) + content[44:])

@@ -163,7 +163,7 @@ def test_stamps_in_bursts_give_the_stated_rate_or_else_their_mean(read, seed):
     size, spacing = rng.choice([2, 3, 8, 25]), rng.choice([0, 1e-4, 3e-4])
     arrivals = (k // size * size + size * rng.uniform(0, 0.3, COUNT)[k // size]) / 250 + k % size * spacing
     arrivals[400 // size * size :] += 30 * (seed % 2)  # a pause
-    assert read(stamped(arrivals)).rate == pytest.approx(250, rel=0.05)
+    assert read(stamped(arrivals)).rate == pytest.approx(250, rel=0.02)
     assert read("# Sample rate = 251 Hz\n" + stamped(arrivals)).rate == 251
 
 

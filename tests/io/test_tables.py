@@ -227,7 +227,7 @@ def test_options_settle_what_is_ambiguous(read):
 def test_what_is_set_aside_is_reported(read, content, warning):
     recording = read(content)
     assert warning in recording.warnings[0]
-    assert recording.rate in (250, None)
+    assert recording.rate == (250 if content.startswith("time") else None)
 
 
 def test_text_from_the_input_is_no_formula_in_the_output(read, tmp_path):
