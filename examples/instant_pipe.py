@@ -27,10 +27,8 @@ sample = np.dtype(args.format).newbyteorder("<")
 
 def read(count):
     """Waits for `count` samples of every channel. There are fewer only at the end."""
-    data, size = (
-        sys.stdin.buffer.read(count * args.channels * sample.itemsize),
-        args.channels * sample.itemsize,
-    )
+    size = args.channels * sample.itemsize
+    data = sys.stdin.buffer.read(count * size)
     return np.frombuffer(data[: len(data) // size * size], sample).reshape(-1, args.channels).astype(float)
 
 

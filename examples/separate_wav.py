@@ -21,10 +21,8 @@ def main(path=None, num_sources=2, folder=None):
     folder.mkdir(parents=True, exist_ok=True)
     if path is None:
         talkers = synthetic_speech(8000, 2)
-        mixture = talkers @ [[1, 0.6, -0.3], [0.7, -1, 0.5]] + np.roll(talkers, 2, 0) @ [
-            [0, 0.4, 0.5],
-            [0.3, 0, 1],
-        ]
+        direct, echo = [[1, 0.6, -0.3], [0.7, -1, 0.5]], [[0, 0.4, 0.5], [0.3, 0, 1]]
+        mixture = talkers @ direct + np.roll(talkers, 2, 0) @ echo
         mixture += 0.1 * np.random.default_rng(0).normal(size=mixture.shape)
         write_audio(path := folder / "mix.wav", 0.05 * mixture, 8000)
 

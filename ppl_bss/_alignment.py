@@ -1,4 +1,4 @@
-"""Gives two accounts of the same sources one order, sign and delay.
+"""Resolves the permutation, sign and delay ambiguities between two estimates of the same sources.
 
 The data cannot tell a source from its negative or from a delayed copy, nor say which comes first. So
 estimates from separate searches must be aligned before they are compared, joined or averaged.
@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 
-def best_assignment(likeness: np.ndarray) -> np.ndarray:
+def best_assignment(similarity: np.ndarray) -> np.ndarray:
     """For a table (slots, candidates), the candidate of each slot that gives the largest total."""
-    return linear_sum_assignment(likeness, maximize=True)[1]
+    return linear_sum_assignment(similarity, maximize=True)[1]
 
 
 def _shifts(channel: np.ndarray) -> np.ndarray:
@@ -23,29 +23,31 @@ def _shifts(channel: np.ndarray) -> np.ndarray:
 
 
 def match_filters(
-    channel: np.ndarray, target: np.ndarray, likeness: np.ndarray | float = 0.0, spill: float = 1e-4
+    channel: np.ndarray, target: np.ndarray, similarity: np.ndarray | float = 0.0, spill: float = 1e-4
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each source of `target`: its match in `channel`, how many taps late that is, and its sign.
 
-    Both are (sensors, sources, taps). `likeness` (target's sources, channel's sources) is further evidence
+    Both are (sensors, sources, taps). `similarity` (target's sources, channel's sources) is further evidence
     for the order, on the scale of a correlation. No delay pushes over `spill` of the energy off either end.
     """
-    taps, typical = channel.shape[-1], _shifts(channel)
-    energy = (typical**2).sum((0, 3))
-    products = np.einsum("mal,mbdl->abd", target, typical) * (
+    taps, shifted = channel.shape[-1], _shifts(channel)
+    energy = (shifted**2).sum((0, 3))
+    products = np.einsum("mal,mbdl->abd", target, shifted) * (
         energy >= (1 - spill) * energy[:, taps - 1, None]
     )
     products /= np.sqrt((target**2).sum((0, 2))[:, None, None] * energy[:, taps - 1, None]) + 1e-30
-    order = best_assignment(np.abs(products).max(2) ** 3 + likeness)  # only a close match counts
+    order = best_assignment(np.abs(products).max(2) ** 3 + similarity)  # only a close match counts
     chosen = products[np.arange(len(order)), order]
     delays = np.abs(chosen).argmax(1)
     signs = np.where(chosen[np.arange(len(order)), delays] < 0, -1.0, 1.0)
     return order, delays - (taps - 1), signs
 
 
-def align_filters(channel: np.ndarray, target: np.ndarray, likeness: np.ndarray | float = 0.0) -> np.ndarray:
+def align_filters(
+    channel: np.ndarray, target: np.ndarray, similarity: np.ndarray | float = 0.0
+) -> np.ndarray:
     """`channel` (..., sensors, sources, taps) in the order, sign and delay of `match_filters`."""
-    order, delays, signs = match_filters(channel.reshape(-1, *channel.shape[-3:]).mean(0), target, likeness)
+    order, delays, signs = match_filters(channel.reshape(-1, *channel.shape[-3:]).mean(0), target, similarity)
     return _shifts(channel)[..., order, delays + channel.shape[-1] - 1, :] * signs[:, None]
 
 

@@ -1,8 +1,9 @@
 """Whether a model's one-step forecasts suit the data.
 
-If they do, each observation's probability transform is uniform, and its normal score (the innovation) is
-uncorrelated with every earlier one. Each test gives a size as well as a p-value, because on a long record
-no real model escapes rejection.
+If they do, each observation's probability integral transform (PIT) is uniform, and its normal score (the
+innovation) is uncorrelated with every earlier one. A Kolmogorov-Smirnov test checks the first, and a
+portmanteau test the second. Each gives an effect size as well as a p-value, because on a long record no real
+model escapes rejection.
 """
 
 from typing import NamedTuple
@@ -37,9 +38,9 @@ class Whiteness(NamedTuple):
 
 
 def transforms(archive: Archive) -> np.ndarray | None:
-    """The probability transforms as (members of a batch, steps, series), if the run kept any."""
+    """The PITs as (members of a batch, steps, series); None if the run kept none that is finite."""
     sites = [each.values for each in archive.variables("forecast_pit").values()]
-    if not sites:
+    if not any(np.isfinite(values).any() for values in sites):
         return None
     members = archive.recall("engine")["batch"] or 1
     return np.concatenate([values.reshape(len(values), members, -1) for values in sites], -1).swapaxes(0, 1)

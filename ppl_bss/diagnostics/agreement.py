@@ -1,4 +1,8 @@
-"""Whether independent runs found the same posterior."""
+"""Whether independent runs found the same posterior: the potential scale reduction factor, R-hat.
+
+A filter's draws hold copies, so the variance between the chains is first reduced by the Monte Carlo error
+that their effective number explains.
+"""
 
 from typing import NamedTuple
 
@@ -49,7 +53,7 @@ def agreement(archive: Archive) -> dict[str, Agreement]:
         between, within = means.var(0, ddof=1).sum(-1), draws.var(1).mean(0).sum(-1)
         size = (means**2).mean((0, 1)).sum() + within.mean() + 1e-300
         # Of n distinct draws, the mean has 1/n of the variance and their spread shows the rest.
-        luck = min(float(np.nanmedian(1 / effective[:, effective.shape[1] // 2 :])), 0.9)
-        ratio = np.median(between / np.maximum(within, 1e-12 * size)) * (1 - luck) - luck
+        noise = min(float(np.nanmedian(1 / effective[:, effective.shape[1] // 2 :])), 0.9)
+        ratio = np.median(between / np.maximum(within, 1e-12 * size)) * (1 - noise) - noise
         found[site] = Agreement(float(np.sqrt(1 + max(ratio, 0))), float(np.sqrt(np.median(between) / size)))
     return found

@@ -65,9 +65,17 @@ def write_posterior(
     """Writes `run` as a posterior.nc, whole or not at all. It imports neither ArviZ nor xarray.
 
     Args:
-        run: A `Posterior`, the result of `separate`, or what `to_arviz` returned.
+        path: The file to make or replace.
+        run: Anything that `diagnose` takes.
         names: Labels for the dimension "sensor".
         command: The command line that reproduces the run.
+
+    Returns:
+        What was written, for `diagnose` and `write_report`.
+
+    Raises:
+        TypeError: If `run` is of another kind.
+        OSError: If the file cannot be written.
     """
     archive = archive_of(run, names)
     if command:

@@ -91,6 +91,11 @@ def _effective_draws(archive: Archive, *, static: bool) -> dict[str, float]:
     }
 
 
+def _limit_scale(archive: Archive) -> float:
+    """The factor on the limits for effective draws. A run that keeps few cannot show more than those."""
+    return min(archive.recall("engine")["draws"] / (2 * _DRAWS_WARN), 1)
+
+
 def particles(archive: Archive) -> Iterator[Finding]:
     statistics, engine = archive.groups["sample_stats"], archive.recall("engine")
     count, advice = engine["num_particles"], f"Use {_more_particles(archive, 8)}"
@@ -102,10 +107,8 @@ def particles(archive: Archive) -> Iterator[Finding]:
         yield Finding("particles", "fail", message, advice + ".", {"particles": count})
         return
     ess, collapsed = float(np.median(statistics["ess"].values)), float(statistics["collapsed"].values.mean())
-    resampled, effective = (
-        float(statistics["resampled"].values.mean()),
-        _effective_draws(archive, static=False),
-    )
+    resampled = float(statistics["resampled"].values.mean())
+    effective = _effective_draws(archive, static=False)
     message = (
         f"The median effective sample size is {ess:.1f} of {count}. The filter resampled at {resampled:.0%} "
         f"of the steps, and one particle had nearly all the weight at {collapsed:.1%}."
@@ -118,8 +121,7 @@ def particles(archive: Archive) -> Iterator[Finding]:
             advice += ", or a shorter lag"
     if engine["guide"] is None and "separation" not in archive.attrs:
         advice += ", or a guide that sees the data, such as KalmanGuide()"
-    # A run that keeps few draws cannot show more than those.
-    scale = min(engine["draws"] / (2 * _DRAWS_WARN), 1)
+    scale = _limit_scale(archive)
     status = _grade(fewest < scale * _DRAWS_FAIL or collapsed > _COLLAPSED_FAIL, fewest < scale * _DRAWS_WARN)
     message = "Too few particles. " * (status != "pass") + message
     figures = {"ess": ess, "resampled": resampled, "collapsed": collapsed, "effective_draws": fewest}
@@ -134,7 +136,7 @@ def ancestors(archive: Archive) -> Iterator[Finding]:
         return
     site = min(effective, key=effective.__getitem__)
     left = float(np.median(by_site(archive, "ancestors")[site]))
-    scale = min(archive.recall("engine")["draws"] / (2 * _DRAWS_WARN), 1)
+    scale = _limit_scale(archive)
     yield _finding(
         "ancestors",
         _grade(effective[site] < scale * _DRAWS_FAIL / 2, effective[site] < scale * _DRAWS_WARN),
@@ -262,7 +264,7 @@ def _richer_model(archive: Archive) -> str:
 
 def forecasts(archive: Archive) -> Iterator[Finding]:
     pit = adequacy.transforms(archive)
-    if pit is None or not np.isfinite(pit).any():
+    if pit is None:
         advice = "Run with predictions=True."
         message = "The run kept no one-step forecasts, so the model's fit was not checked."
         if archive.recall("separation", {}).get("quality"):

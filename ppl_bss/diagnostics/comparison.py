@@ -42,6 +42,7 @@ class Comparison:
 
     @property
     def best(self) -> str:
+        """The name of the model with the highest evidence."""
         return self.ranking[0].name
 
     def _unresolved(self) -> list[str]:
@@ -51,10 +52,12 @@ class Comparison:
 
     @property
     def decisive(self) -> bool:
+        """Whether the best leads every rival by 3 nats or more, and by twice the error of that lead."""
         return not self._unresolved() and _CLEAR <= self.ranking[1].behind < math.inf
 
     @property
     def verdict(self) -> str:
+        """The outcome in words."""
         second = self.ranking[1]
         if unresolved := self._unresolved():
             return (
@@ -131,7 +134,16 @@ def compare(
         particles: In each filter.
         runs: Independent estimates for each model, from which the error comes.
         sweeps: Of the Gibbs sampler that starts the filters when they disagree; 0 for plain filters only.
+        seed: The same seed gives the same result.
+        max_plate_nesting: As for `SMC`.
         progress: Called with a model's name, the number of models done, and their total.
+
+    Returns:
+        The ranking. A model whose filters all died comes last, with the cause.
+
+    Raises:
+        ValueError: If there are under two models, a count is too small, a model does not suit `y`, or none
+            could be run.
     """
     from pyro.infer.smcfilter import SMCFailed
 
@@ -159,9 +171,8 @@ def compare(
         raise ValueError(
             "No model could be run. " + " ".join(f"{name} {each.method}" for name, each in found.items())
         )
-    behind = max(each.log_evidence for each in found.values()) - np.array(
-        [each[0] for each in found.values()]
-    )
+    log_evidence = np.array([each.log_evidence for each in found.values()])
+    behind = log_evidence.max() - log_evidence
     odds = np.exp(-behind)
     ranking = [
         Ranked(name, each.log_evidence, each.error, float(gap), float(share), each.method, each.runs)

@@ -10,6 +10,9 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+COLUMNS = 600
+"""A long signal is reduced to at most this many points, which is what an image can show."""
+
 _GREY, _RANGE_DB = "0.45", 70
 _LONGEST_LABEL = 10
 
@@ -26,13 +29,11 @@ def legend(ax: Axes, columns: int = 3) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0)
 
 
-def in_hertz(frequency: float) -> tuple[float, str]:
-    """The number and its unit."""
-    return (frequency / 1000, "kHz") if frequency >= 1000 else (frequency, "Hz")
-
-
-def _nyquist(rate: float | None) -> tuple[float, str]:
-    return in_hertz(rate / 2) if rate else (0.5, "cycles a sample")
+def nyquist_of(rate: float | None, unit: str = "sample") -> tuple[float, str]:
+    """The Nyquist frequency and its unit."""
+    if not rate:
+        return 0.5, f"cycles a {unit}"
+    return (rate / 2000, "kHz") if rate >= 2000 else (rate / 2, "Hz")
 
 
 def _trace(ax: Axes, times: np.ndarray, low: np.ndarray, high: np.ndarray, color: Any, width: float) -> None:
@@ -85,7 +86,7 @@ def draw_stack(
 
 def draw_spectrogram(ax: Axes, decibels: np.ndarray, samples: int, rate: float | None, top: float) -> None:
     """Levels (bins, frames) over that many `samples`, through 70 dB below `top`."""
-    nyquist, unit = _nyquist(rate)
+    nyquist, unit = nyquist_of(rate)
     extent = (0, float(clock(ax, np.array(samples), rate)), 0, nyquist)
     ax.imshow(decibels, "magma", origin="lower", aspect="auto", extent=extent, vmin=top - _RANGE_DB, vmax=top)
     ax.set_ylabel(unit)
@@ -93,7 +94,7 @@ def draw_spectrogram(ax: Axes, decibels: np.ndarray, samples: int, rate: float |
 
 def draw_spectra(ax: Axes, lines: Mapping[str, np.ndarray], frame: int, rate: float | None) -> None:
     """Power densities (bins,) of frames of that length, by their colours."""
-    nyquist, unit = _nyquist(rate)
+    nyquist, unit = nyquist_of(rate)
     decibels = 10 * np.log10(np.stack(list(lines.values())) + 1e-300)
     for color, line in zip(lines, decibels, strict=True):
         ax.plot(2 * nyquist * np.fft.rfftfreq(frame)[1:], line[1:], color=color, linewidth=0.9)

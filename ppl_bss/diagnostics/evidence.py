@@ -59,23 +59,25 @@ class Evidence(NamedTuple):
         return cls(float(logsumexp(values) - math.log(len(values))), error, tuple(runs.tolist()), method)
 
 
-def _share(log_weights: Tensor) -> Tensor:
-    """The effective share of the draws, which are on the first axis."""
+def _relative_ess(log_weights: Tensor) -> Tensor:
+    """The effective sample size over the number of draws, which are on the first axis."""
     return 1 / (len(log_weights) * log_weights.softmax(0).square().sum(0))
 
 
 def _adapted(proposal: Gaussian, draws: Tensor, log_weights: Tensor) -> Gaussian:
-    """Moves the proposal towards the weighted draws, as far as they can be trusted."""
+    """Moves the proposal towards the weighted draws, by a step that grows with their effective number."""
     powers = torch.ones(log_weights.shape[1], dtype=torch.float64)
     for _ in range(60):
-        powers = torch.where(_share(powers * log_weights) < _LEAST_SHARE, 0.7 * powers, powers)
+        powers = torch.where(_relative_ess(powers * log_weights) < _LEAST_SHARE, 0.7 * powers, powers)
     weights = (powers * log_weights).softmax(0)[..., None]
     mean = (weights * draws).sum(0)
     # About the old mean, so that a proposal that is still travelling stays long in that direction.
     centred = (weights.sqrt() * (draws - proposal.mean)).transpose(0, 1)
     effective = 1 / weights.square().sum(0)[..., None]
-    trust = effective / (effective + 2 * draws.shape[-1])
-    covariance = trust * _WIDENING * centred.mT @ centred + (1 - trust) * proposal.root @ proposal.root.mT
+    step = effective / (effective + 2 * draws.shape[-1])
+    covariance = (
+        step * _WIDENING * centred.mT @ centred + (1 - step) * proposal.scale_tril @ proposal.scale_tril.mT
+    )
     return Gaussian(mean, torch.linalg.cholesky(covariance))
 
 
@@ -101,11 +103,11 @@ class _Restarts:
             state, runs = smc.state, len(under_proposal)
             draws = state["start"].reshape(runs, -1, self.draws.shape[-1]).transpose(0, 1)
             log_weights = state._log_weights.reshape(runs, -1).T + under_proposal
-            log_weights += self.model.log_prior(draws) - proposal.law().log_prob(draws)
+            log_weights += self.model.log_prior(draws) - proposal.distribution().log_prob(draws)
             # The last round is chosen before it is seen, so that its estimate stays unbiased.
             if settled:
                 break
-            settled = bool(_share(log_weights).median() > _GOOD_SHARE)
+            settled = bool(_relative_ess(log_weights).median() > _GOOD_SHARE)
             proposal = _adapted(proposal, draws, log_weights)
         return log_weights.logsumexp(0)
 
@@ -115,7 +117,7 @@ class _Restarts:
         gaussians = [Gaussian.fit(part) for part in parts]
         log_ratios = -self.model.log_prior(self.draws)
         for gaussian, part in zip(gaussians, parts, strict=True):
-            log_ratios += gaussian.law().log_prob(part)
+            log_ratios += gaussian.distribution().log_prob(part)
         smc = self.new_filter(self.model, KalmanGuide(), integrate=integrate)
         under_fit = smc.run(*self.series, init_args=gaussians).log_evidence_by_chain[0]
         return under_fit - log_ratios.logsumexp(0) + math.log(len(log_ratios))

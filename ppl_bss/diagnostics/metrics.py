@@ -103,6 +103,9 @@ def mse(estimate: Any, truth: Any) -> float:
         estimate: (samples, sources).
         truth: (samples, sources).
 
+    Returns:
+        The error, with no order, gain or delay fitted.
+
     Raises:
         ValueError: If the shapes do not match, or a value is not finite.
     """

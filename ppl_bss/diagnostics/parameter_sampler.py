@@ -1,5 +1,6 @@
 """The checks of what `sample_parameters` drew."""
 
+import math
 from collections.abc import Iterator
 
 from ppl_bss._archive import Archive
@@ -20,7 +21,7 @@ def parameter_sampler(archive: Archive) -> Iterator[Finding]:
     message += f"The draws of {fewest!r} are worth {ess:.0f} independent ones."
     advice = "Ask for more draws, or narrow vague priors." * (status != "pass")
     yield Finding("mixing", status, message, advice, {"r_hat": r_hat, "ess": ess})
-    if variance == variance:
+    if not math.isnan(variance):
         message = (
             f"With {run['num_particles']} particles the log likelihood has a variance of {variance:.2g}."
         )

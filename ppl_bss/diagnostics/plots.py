@@ -15,7 +15,15 @@ from ppl_bss._archive import Archive, Variable
 from ppl_bss._errors import suggest
 from ppl_bss.diagnostics import adequacy
 from ppl_bss.diagnostics.archives import archive_of
-from ppl_bss.diagnostics.drawing import clock, draw_envelope, draw_levels, draw_spectrogram, in_hertz, legend
+from ppl_bss.diagnostics.drawing import (
+    COLUMNS,
+    clock,
+    draw_envelope,
+    draw_levels,
+    draw_spectrogram,
+    legend,
+    nyquist_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,9 +40,6 @@ __all__ = [
     "plot_waveform",
     "plot_whiteness",
 ]
-
-_COLUMNS = 600
-"""A long signal is reduced to about this many points, which is what an image can show."""
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -56,7 +61,7 @@ def _signal(values: Any) -> np.ndarray:
     return values
 
 
-def _starts(count: int, most: int = _COLUMNS) -> np.ndarray:
+def _starts(count: int, most: int = COLUMNS) -> np.ndarray:
     return np.arange(0, count, -(-count // most))
 
 
@@ -120,7 +125,7 @@ def plot_spectrogram(
     wanted = 0.032 * rate if rate and rate >= 2000 else np.sqrt(4 * len(signal))
     frame = int(min(max(2 ** round(np.log2(wanted)), 8), len(signal)))
     frames = np.lib.stride_tricks.sliding_window_view(signal, frame)
-    frames = frames[:: max(frame // 4, -(-len(frames) // _COLUMNS))]
+    frames = frames[:: max(frame // 4, -(-len(frames) // COLUMNS))]
     decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * np.hanning(frame))).T / frame + 1e-300)
     draw_spectrogram(ax, decibels, len(signal), rate, decibels.max() if loudest is None else loudest)
     return ax
@@ -148,8 +153,8 @@ def plot_levels(
     """
     ax, mixture = _axes(ax), _signal(mixture)
     starts = _starts(len(mixture), min(100, -(-len(mixture) // 16)))
-    powers = (_pooled(values**2, starts) for values in (mixture, mixture - np.asarray(sources).sum(1)))
-    draw_levels(ax, starts, next(powers), next(powers), rate, noise)
+    power, left = (_pooled(values**2, starts) for values in (mixture, mixture - np.asarray(sources).sum(1)))
+    draw_levels(ax, starts, power, left, rate, noise)
     return ax
 
 
@@ -231,8 +236,7 @@ def plot_channel(run: Any, sensor: int = 0, source: int = 0, *, ax: Axes | None 
         raise ValueError(f"'h' must have the dimensions time, sensor, source and tap, not {dims[2:]}.")
     ax, taps = _axes(ax), values[:, :, :, sensor, source].mean((0, 1))
     rate = archive.recall("separation", {}).get("working_rate")
-    steps, nyquist_unit = archive.groups["posterior"]["time"].values, in_hertz((rate or 0) / 2)
-    nyquist, unit = nyquist_unit if rate else (0.5, "cycles a step")
+    steps, (nyquist, unit) = archive.groups["posterior"]["time"].values, nyquist_of(rate, "step")
     rows = np.unique(np.linspace(0, len(taps) - 1, 7).round().astype(int))
     gains = 20 * np.log10(np.abs(np.fft.rfft(taps[rows], max(256, 2 * taps.shape[1]))) + 1e-12)
     for row, gain, shade in zip(rows, gains, np.linspace(0.4, 1, len(rows)), strict=True):
@@ -301,7 +305,7 @@ def plot_evidence(run: Any, *, ax: Axes | None = None) -> Axes:
 
 def _transforms(run: Any) -> np.ndarray:
     pit = adequacy.transforms(archive_of(run))
-    if pit is None or not np.isfinite(pit).any():
+    if pit is None:
         raise ValueError("The run has no one-step forecasts: use SMC(..., predictions=True).")
     return pit
 

@@ -16,10 +16,8 @@ def refinement(archive: Archive) -> Iterator[Finding]:
     elif not figures:
         yield Finding("mixing", "skipped", "Too few draws were kept.", f"Keep at least draws={fewest_draws}.")
     else:
-        worst, fewest = (
-            max(figures, key=lambda site: figures[site][0]),
-            min(figures, key=lambda site: figures[site][1]),
-        )
+        worst = max(figures, key=lambda site: figures[site][0])
+        fewest = min(figures, key=lambda site: figures[site][1])
         r_hat, ess = figures[worst][0], figures[fewest][1]
         status: Status = "warn" if r_hat > r_hat_limit or ess < fewest_effective else "pass"
         status = "fail" if r_hat > _R_HAT_FAIL or ess < _EFFECTIVE_FAIL else status

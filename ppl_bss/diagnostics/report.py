@@ -67,8 +67,7 @@ def _channel_figures(archive: Archive, sensor_name: str) -> list[Figure]:
 
 
 def _inference_figures(archive: Archive) -> list[Figure]:
-    pit = adequacy.transforms(archive)
-    forecast = pit is not None and bool(np.isfinite(pit).any())
+    forecast = adequacy.transforms(archive) is not None
     wanted: list[tuple[bool, Any, str]] = [
         (
             "sample_stats" in archive.groups,
@@ -153,6 +152,7 @@ def write_report(
 
     Raises:
         ValueError: If `mixture` is not as long as the sources.
+        OSError: If the file cannot be written.
     """
     import jinja2
     import matplotlib

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import get_window
 
+from ppl_bss.diagnostics.drawing import COLUMNS
 from ppl_bss.io.recording import AUDIO_RATE, Signal
-
-COLUMNS = 600
-"""Time is cut into at most this many columns, which is what an image can show."""
 
 _FRAMES_A_COLUMN = 4
 _VALUES_A_READ = 1 << 20

@@ -19,10 +19,10 @@ _PINNED = 1e-6
 
 
 class Gaussian(NamedTuple):
-    """One for each run: `mean` is (runs, numbers), and `root` the Cholesky factor of the covariance."""
+    """One for each run: `mean` is (runs, numbers), and `scale_tril` the covariance's Cholesky factor."""
 
     mean: Tensor
-    root: Tensor
+    scale_tril: Tensor
 
     @classmethod
     def fit(cls, draws: Tensor) -> "Gaussian":
@@ -32,8 +32,8 @@ class Gaussian(NamedTuple):
         covariance += torch.diag_embed(covariance.diagonal(0, -2, -1) * draws.shape[-1] / len(draws) + 1e-30)
         return cls(draws.mean(0), torch.linalg.cholesky(covariance))
 
-    def law(self) -> dist.Distribution:
-        return dist.MultivariateNormal(self.mean, scale_tril=self.root)
+    def distribution(self) -> dist.Distribution:
+        return dist.MultivariateNormal(self.mean, scale_tril=self.scale_tril)
 
 
 class _Supplying(pyro.poutine.messenger.Messenger):
@@ -132,7 +132,7 @@ class Started:
         return scoring.total.reshape(free.shape[:-1])
 
     def init(self, state: Any, *gaussians: Gaussian) -> None:
-        parts = [pyro.sample(f"start {k}", gaussian.law()) for k, gaussian in enumerate(gaussians)]
+        parts = [pyro.sample(f"start {k}", gaussian.distribution()) for k, gaussian in enumerate(gaussians)]
         if len(parts) == 1:
             state["start"] = parts[0]
         with _Supplying(self._by_site(torch.cat(parts, -1))):

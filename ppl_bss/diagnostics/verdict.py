@@ -30,10 +30,12 @@ class Diagnosis:
 
     @property
     def problems(self) -> list[Finding]:
+        """The findings that fail or warn."""
         return [finding for finding in self.findings if finding.status in ("fail", "warn")]
 
     @property
     def headline(self) -> str:
+        """The status in words, with the checks that decide it."""
         gravest = ", ".join(dict.fromkeys(each.check for each in self.findings if each.status == self.status))
         unchecked = any(each.status == "skipped" and each.check != "chains" for each in self.findings)
         unchecked &= all(each.check != "fit" for each in self.findings)
@@ -72,6 +74,7 @@ def diagnose(run: Any) -> Diagnosis:
 
     Raises:
         TypeError: If `run` is none of those.
+        InputError: If a file is damaged, or the file or data are not from ppl-bss or are of a newer format.
     """
     archive = archive_of(run)
     findings = [*checks.separation(archive), *checks.fit(archive)]

@@ -57,7 +57,7 @@ def _recording(
     whole = Recording(read, samples, numbered(width), None, "array", form)
     names = names or [""] * width
     roles = assign_roles(whole, names, [""] * width, range(width), options)
-    axis, (rate, doubts) = roles.axis, settle_rate(roles.timing, None)
+    axis, (rate, rate_warnings) = roles.axis, settle_rate(roles.timing, None)
 
     def times() -> Iterator[str]:
         return (f"{value:.15g}" for block in blocks(whole) for value in block[:, axis])
@@ -70,7 +70,7 @@ def _recording(
         "array",
         ", ".join([form, *["one channel a row"] * sideways, *roles.notes]),
         None if axis is None else TimeColumn(names[axis] or roles.axis_name, times),
-        (*doubts, *roles.warnings),
+        (*rate_warnings, *roles.warnings),
     )
 
 

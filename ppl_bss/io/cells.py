@@ -101,7 +101,7 @@ def detect_decimal(rows: Iterable[tuple[int, list[str]]], delimiter: str | None)
     Nor does "1.234" between semicolons, or in a column that also has whole numbers such as 987.
     """
     votes = dict.fromkeys(_GROUPING, 0)
-    doubts: dict[int, tuple[int, str]] = {}
+    ambiguous: dict[int, tuple[int, str]] = {}
     with_whole_numbers = set()
     for line, cells in rows:
         for column, cell in enumerate(cells):
@@ -109,13 +109,13 @@ def detect_decimal(rows: Iterable[tuple[int, list[str]]], delimiter: str | None)
                 fits = [mark for mark in votes if plain_number(cell, mark) is not None]
                 if len(fits) == 1:
                     votes[fits[0]] += 1
-                elif fits and (column not in doubts or ("," in cell and "," not in doubts[column][1])):
-                    doubts[column] = line, cell
+                elif fits and (column not in ambiguous or ("," in cell and "," not in ambiguous[column][1])):
+                    ambiguous[column] = line, cell
             elif cell.lstrip("+-−").isdecimal():
                 with_whole_numbers.add(column)
         if sum(votes.values()) >= 500:
             break
-    for column, (line, cell) in doubts.items():
+    for column, (line, cell) in ambiguous.items():
         if not any(votes.values()) and ("," in cell or delimiter == ";" or column in with_whole_numbers):
             raise InputError(
                 f"line {line}: {cell!r} may hold a decimal mark or a thousands separator: "

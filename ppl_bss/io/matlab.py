@@ -45,9 +45,8 @@ def _open_classic(path: Path, options: ReadOptions) -> Recording:
     shapes = {name: shape for name, shape, kind in listed if kind in _NUMBERS}
     nested: dict[str, np.ndarray] = {}
     for name in (name for name, _, kind in listed if kind in ("struct", "cell")):
-        with suppress(
-            TypeError, NotImplementedError
-        ):  # SciPy cannot load every object that a struct may hold.
+        # SciPy cannot load every object that a struct may hold.
+        with suppress(TypeError, NotImplementedError):
             nested |= _arrays_in(name, load(name))
     shapes |= {name: array.shape for name, array in nested.items()}
     return choose_arrays(

@@ -48,9 +48,8 @@ class ReadOptions:
     """What to take from a file, and the answers to what a file can leave ambiguous.
 
     Attributes:
-        channels: Numbers from 1, ranges and names, such as "1,3-5,left". The first is the reference.
-            A name also brings back a column that was set aside as a counter, a label or a status, and "all"
-            brings back each of them.
+        channels: Numbers from 1, ranges and names, such as "1,3-5,left". A name also brings back a column
+            that was set aside as a counter, a label or a status, and "all" brings back each of them.
         start, stop: Seconds from the first sample; samples if the rate is unknown.
         rate: Samples a second, in place of the file's.
         variable: The array to read in a .npz or .mat file, such as "x" or "EEG.data".
@@ -98,8 +97,19 @@ class Alignment(NamedTuple):
 class Recording:
     """`recording[start:stop]` is a float64 array (samples, sensors), with NaN for a missing sample.
 
+    It comes from `open_recording`. Any other index than a slice without a step raises `TypeError`.
+
     Attributes:
+        read: What slicing calls, with a start and a stop that are in range.
+        samples: The length.
+        names: Of the sensors; "1", "2", ... where the file gives none.
+        rate: Samples a second, if known.
+        kind: Where it came from, which decides the format of a run's outputs.
+        form: The file's format, in words.
+        time: Its time or index column, if any.
+        warnings: What was repaired or set aside in reading it.
         faults: Why a channel cannot be used, by its index. It is an error only if the channel is selected.
+        alignment: The corrections that put separate recorders on one clock.
     """
 
     read: Callable[[int, int], np.ndarray]
@@ -115,6 +125,7 @@ class Recording:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(samples, sensors)."""
         return self.samples, len(self.names)
 
     @property

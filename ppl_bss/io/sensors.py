@@ -123,7 +123,7 @@ def sort_columns(
             warnings.append(f"column {columns.title(k)!r} holds text ({word!r}) and was set aside")
         elif name and k not in numeric and k not in textual:
             warnings.append(f"column {name!r} is empty and was set aside")
-    rate, doubts = settle_rate(roles.timing, stated_rate)
+    rate, rate_warnings = settle_rate(roles.timing, stated_rate)
     return Recording(
         lambda start, stop: values[start:stop][:, roles.sensors],
         len(values),
@@ -132,6 +132,6 @@ def sort_columns(
         "table",
         ", ".join([*form, *roles.notes, *["rate from its settings"] * bool(rate and rate == stated_rate)]),
         None if axis is None else TimeColumn(names[axis] or roles.axis_name, lambda: columns.cells(axis)),
-        (*warnings, *doubts, *roles.warnings),
+        (*warnings, *rate_warnings, *roles.warnings),
         {number: columns.fault(k) for number, k in enumerate(roles.sensors) if columns.words[k]},
     )

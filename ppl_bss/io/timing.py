@@ -36,14 +36,14 @@ class Timing(NamedTuple):
 
     Attributes:
         in_bursts: The stamps are the times at which rows arrived, and `rate` is only their mean.
-        doubt: The relative error that the rounding of the stamps may have left in `rate`.
+        tolerance: The relative error that the rounding of the stamps may have left in `rate`.
         overall: Where the steps are uneven, the rate with the gaps counted in.
     """
 
     rate: float | None = None
     warnings: tuple[str, ...] = ()
     in_bursts: bool = False
-    doubt: float = 0.0
+    tolerance: float = 0.0
     overall: float | None = None
 
 
@@ -64,10 +64,10 @@ def is_rounded_line(values: np.ndarray) -> bool:
     return bool(np.abs(values[rows] - line).max() < 0.7 * abs(line[1] - line[0]) / (rows[1] - rows[0]))
 
 
-def round_rate(rate: float, doubt: float = 0.0) -> float:
-    """The roundest figure that a relative error of `doubt` cannot rule out."""
+def round_rate(rate: float, tolerance: float = 0.0) -> float:
+    """The roundest figure that a relative error of `tolerance` cannot rule out."""
     candidates = (float(f"{rate:.{digits}g}") for digits in range(2, 8))
-    return next(value for value in candidates if abs(value / rate - 1) <= max(doubt, 1e-6))
+    return next(value for value in candidates if abs(value / rate - 1) <= max(tolerance, 1e-6))
 
 
 def rates_agree(first: float, second: float) -> bool:
@@ -88,8 +88,8 @@ def measure_rate(seconds: np.ndarray, name: str) -> Timing:
     rows = np.flatnonzero(np.isfinite(seconds))
     if np.all(steps >= 0) and is_rounded_line(seconds):
         span = seconds[rows[-1]] - seconds[rows[0]]
-        doubt = np.ptp(steps) / span
-        return Timing(round_rate((rows[-1] - rows[0]) / span, doubt), doubt=doubt)
+        tolerance = np.ptp(steps) / span
+        return Timing(round_rate((rows[-1] - rows[0]) / span, tolerance), tolerance=tolerance)
 
     usual = np.median(steps[steps > 0])
     early, late = (steps <= usual / 2) & (steps > -_PAUSE_RATIO * usual), steps >= 1.5 * usual
@@ -126,7 +126,7 @@ def settle_rate(measured: Timing, stated: float | None) -> tuple[float | None, l
     if stated is None:
         mean = f"the time stamps come in bursts, so their mean rate was taken, {rate:g} Hz: see --rate"
         return rate, warnings + [mean] * measured.in_bursts
-    if measured.doubt > _AGREEMENT and abs(stated / rate - 1) <= measured.doubt:
+    if measured.tolerance > _AGREEMENT and abs(stated / rate - 1) <= measured.tolerance:
         return stated, warnings
     if rates_agree(rate, stated):
         # A stated interval is often rounded, and then the stamps give the rounder rate.

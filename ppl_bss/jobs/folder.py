@@ -58,12 +58,9 @@ class OutputFolder:
     def finished(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
         """The summary of this very run, if all its results are here."""
         summary = self.summary()
-        same = summary and not differences(summary["identity"], identity)
-        return (
-            summary
-            if summary and same and all((self.path / name).exists() for name in summary["files"])
-            else None
-        )
+        if summary is None or differences(summary["identity"], identity):
+            return None
+        return summary if all((self.path / name).exists() for name in summary["files"]) else None
 
     def summary(self) -> dict[str, Any] | None:
         """What summary.json holds; None if there is none that can be read."""

@@ -29,10 +29,8 @@ class _Track:
 
     def add(self, frame: Any) -> None:
         channels = self.values.shape[1]
-        if self.other_form_seconds or (frame.sample_rate, len(frame.layout.channels)) != (
-            self.rate,
-            channels,
-        ):
+        changed = frame.sample_rate != self.rate or len(frame.layout.channels) != channels
+        if self.other_form_seconds or changed:
             self.other_form_seconds += frame.samples / frame.sample_rate
             return
         if frame.time is not None:

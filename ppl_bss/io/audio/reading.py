@@ -218,9 +218,9 @@ def _read_wide_pcm(path: Path) -> Recording | None:
         return None
     values = values.reshape(len(values), -1)
     with path.open("rb") as file:
-        sound = not any(chunked.find_parts(Bytes(file), 0))
+        misstated = any(chunked.find_parts(Bytes(file), 0))
     cut = any("EOF" in str(warning.message) for warning in caught)
-    doubt = f"the file is truncated, or its header is wrong: only {len(values)} samples were read"
+    truncated = f"the file is truncated, or its header is wrong: only {len(values)} samples were read"
     return Recording(
         lambda start, stop: values[start:stop] / 2.0**63,
         len(values),
@@ -228,7 +228,7 @@ def _read_wide_pcm(path: Path) -> Recording | None:
         rate,
         "audio",
         "WAV, integers of over 32 bits",
-        warnings=(doubt,) * (cut or not sound),
+        warnings=(truncated,) * (cut or misstated),
     )
 
 
