@@ -5,6 +5,10 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+ROUNDING = float(np.finfo(float).eps)
+# Lanes come in whole tiles of the fused back end. The other takes as many, so that the two draw alike.
+TILE = 4
+
 
 class StepTable:
     """Numbers for each step, with `margin` more steps at each end. Without `steps`, all steps share them."""

@@ -63,6 +63,11 @@ class ParticleLayout:
         return [entry for entry in self.entries if entry.key.kind == "state"]
 
     @cached_property
+    def gaussian_rows(self) -> frozenset[int]:
+        """The value rows that hold the means of Kalman filters."""
+        return frozenset(row for block in self.blocks for row in block)
+
+    @cached_property
     def owners(self) -> dict[int, tuple[Key, int]]:
         """The first entry, and the position in it, that uses each value row."""
         owners: dict[int, tuple[Key, int]] = {}

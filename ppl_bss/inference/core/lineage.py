@@ -72,10 +72,9 @@ class Paths:
 
 
 def _known(layout: ParticleLayout) -> dict[str, Entry]:
-    gaussian = {row for block in layout.blocks for row in block}
     return {
         str(entry.key.name): entry
         for kind in ("state", "init", "site")
         for entry in layout.entries
-        if entry.key.kind == kind and not entry.key.age and gaussian.isdisjoint(entry.rows)
+        if entry.key.kind == kind and not entry.key.age and layout.gaussian_rows.isdisjoint(entry.rows)
     }

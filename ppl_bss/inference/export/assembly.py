@@ -13,6 +13,7 @@ from ppl_bss._errors import unknown
 from ppl_bss.inference.core.estimates import Estimates
 from ppl_bss.inference.core.layout import LIKELIHOOD
 from ppl_bss.inference.core.origin import describe
+from ppl_bss.inference.core.settings import as_names
 from ppl_bss.inference.export.axes import Axes
 from ppl_bss.inference.export.draws import SiteDraws, gather, plan_steps
 from ppl_bss.inference.export.lineage import FEWEST_ANCESTORS
@@ -100,7 +101,7 @@ def _choose_sites(
 
 
 def chosen(sites: str | Collection[str] | None, latent: list[str]) -> list[str]:
-    wanted = latent if sites is None else [sites] if isinstance(sites, str) else list(dict.fromkeys(sites))
+    wanted = latent if sites is None else list(dict.fromkeys(as_names(sites)))
     for site in wanted:
         if site not in latent:
             raise ValueError(unknown("latent site", site, latent))

@@ -9,8 +9,7 @@ from dataclasses import replace
 from functools import cache, cached_property
 from itertools import count, islice
 
-import numpy as np
-
+from ppl_bss.inference.backends.table import ROUNDING
 from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.gradients.adjoint import pull_back
@@ -24,7 +23,6 @@ from ppl_bss.inference.planning.program import Program
 from ppl_bss.inference.planning.window import Slot, Stepper
 from ppl_bss.inference.tracing.trace import Site
 
-_ROUNDING = float(np.finfo(float).eps)
 # The ends of their supports are parameters, and Fisher's identity misses what moving an end adds.
 _BOUNDED_BY_PARAMETERS = ("Uniform", "Pareto")
 
@@ -62,8 +60,8 @@ class StepDensity:
         self._graph, self._columns = Graph(), count()
         self._rows, self._data = self._read(before.zero_row), self._read(plan.num_data)
         values = {site.name: self._read(len(site.values)) for site in self._sampled}
-        replay = Replay(self._graph, analysis, carry, before, [*self._rows, ZERO], self._data, _ROUNDING)
-        stepper = Stepper(self._graph, analysis, carry, self.after, _ROUNDING, scored=names)
+        replay = Replay(self._graph, analysis, carry, before, [*self._rows, ZERO], self._data, ROUNDING)
+        stepper = Stepper(self._graph, analysis, carry, self.after, ROUNDING, scored=names)
         self._log_density = self._graph.add(*stepper.visit(replay, Slot(ZERO, self._data, values)).values())
         self._outgoing = replay.outgoing(self.after)[:-1]
         self._adjoints, (self._weight,) = self._read(len(self._outgoing)), self._read(1)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_bss.inference.backends.scan import loop_of
-from ppl_bss.inference.backends.table import Array, Place, StepTable
+from ppl_bss.inference.backends.table import TILE, Array, Place, StepTable
 from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.gradients.density import StepDensity
@@ -21,7 +21,6 @@ from ppl_bss.inference.gradients.genealogy import Branches
 from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.planning.program import Program
 
-_TILE = 4
 # The rows of one pass, and those kept for the backward passes. The others are computed again when needed.
 _PASS_NUMBERS, _KEPT_NUMBERS = 2**21, 2**24
 
@@ -48,7 +47,7 @@ class _Pass:
 
     def __post_init__(self) -> None:
         self.paths, self.steps = len(self.branches.weights), range(len(self.branches.steps))
-        self.lanes = -(-self.paths // _TILE) * _TILE
+        self.lanes = -(-self.paths // TILE) * TILE
         self.members = self.branches.filters // self.settings.chains
         self.span = slice(self.branches.steps.start, self.branches.steps.stop)
 
@@ -150,7 +149,7 @@ def _under_one_density(
     done, parents = 0, whole.parents
     while done < len(whole.steps):
         density = StepDensity.of(plan, layout, settings)
-        longest = _PASS_NUMBERS // ((layout.zero_row + 1) * (len(parents) + _TILE))
+        longest = _PASS_NUMBERS // ((layout.zero_row + 1) * (len(parents) + TILE))
         part = slice(done, done + (max(longest, 1) if density.after == layout else 1))
         values = whole.values[part, : density.num_values]
         yield density, whole._replace(steps=whole.steps[part], values=values, parents=parents)

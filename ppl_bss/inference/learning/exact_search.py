@@ -22,8 +22,7 @@ _ROUNDS = 6
 _SINGULAR, _WELL_CONDITIONED = 1e-6, 0.02
 # An unconstrained coordinate with a larger standard error may be the logarithm of a variance near zero.
 _WIDE = 10.0
-# A coordinate that runs off is brought back to here if that costs nothing, so that its slope does not
-# underflow.
+# A coordinate that runs off is brought back to here if that costs nothing, lest its slope underflow.
 _FARTHEST = 25.0
 
 
@@ -42,7 +41,7 @@ def maximise(
         report(done := done + 1)
 
     for _ in range(_ROUNDS):
-        point, value, gradient = _climb(objective, point, axes, iterations - done, count)
+        point, value, gradient = _lbfgs(objective, point, axes, iterations - done, count)
         nearer = np.where(constrained, point.clip(-_FARTHEST, _FARTHEST), point)
         if (nearer != point).any() and (there := objective(nearer))[0] > value - _CONVERGED**2:
             point, (value, gradient) = nearer, there
@@ -74,7 +73,7 @@ def maximise(
     return Optimum(point, value, axes, flat | saddle, at_edge, failure)
 
 
-def _climb(
+def _lbfgs(
     objective: Objective, origin: Array, axes: Array, iterations: int, count: Callable[[Array], None]
 ) -> tuple[Array, float, Array]:
     best = (origin, *objective(origin))
@@ -84,9 +83,8 @@ def _climb(
         nonlocal best
         point = origin + axes @ steps
         value, gradient = objective(point) if steps.any() else best[1:]
-        if not (
-            np.isfinite(value) and np.isfinite(gradient).all()
-        ):  # the line search needs a number to turn at
+        # The line search needs a number to turn at.
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return 1.0 + best[1] - first, np.zeros_like(steps)
         best = (point, value, gradient) if value > best[1] else best
         return first - value, -gradient @ axes

@@ -59,21 +59,20 @@ def maximise(
     report: Callable[[int], object],
 ) -> Optimum:
     """`noise_at` may tune the filter at a point, and returns the standard deviation of its value there."""
-    found = _climb(objective, start, constrained, rounds, generator, noise_at, report)
+    found = _newton_on_surfaces(objective, start, constrained, rounds, generator, noise_at, report)
     if found.axes is None or found.flat is None or not found.flat.any():
         return found
-    # Where one parameter has switched another off, as a zero variance does a persistence, no slope leads
-    # back.
+    # Where one parameter switches another off, as a zero variance does a persistence, no slope leads back.
     shares = found.axes**2 / (found.axes**2).sum(0)
     loose = shares[:, found.flat].sum(1) > 0.1
     probes = np.where(loose, generator.normal(start, _WIDEST_CONSTRAINED, (_PROBES, len(start))), found.point)
     best = max(probes, key=lambda probe: objective(probe)[0])
     if np.mean([objective(best)[0] for _ in range(4)]) < found.log_likelihood + 1:
         return found
-    return _climb(objective, best, constrained, rounds, generator, noise_at, report)
+    return _newton_on_surfaces(objective, best, constrained, rounds, generator, noise_at, report)
 
 
-def _climb(
+def _newton_on_surfaces(
     objective: Objective,
     start: Array,
     constrained: NDArray[np.bool_],

@@ -116,10 +116,9 @@ def _backward(stepper: Stepper, rows: list[Node], slots: Sequence[Slot], first: 
     before = [rows]
     for slot in slots[:-1] if first < len(slots) else ():
         before.append(stepper.take(before[-1], slot)[0])
-    gaussian = {row for block in layout.blocks for row in block}
     for position in reversed(range(first, len(slots))):
         state: list[Value] = [
-            unknown(row, ZERO) if row in gaussian else node if row < len(layout.owners) else ZERO
+            unknown(row, ZERO) if row in layout.gaussian_rows else node if row < len(layout.owners) else ZERO
             for row, node in enumerate(before[position])
         ]
         expansion = stepper.expansion(state, slots[position], quadratic=False)

@@ -60,10 +60,6 @@ class DenseStep:
     likelihood_row: int | None
 
 
-def gaussian_rows(layout: ParticleLayout) -> list[int]:
-    return sorted(row for block in layout.blocks for row in block)
-
-
 def suits_matrices(analysis: Analysis, carry: Carry, before: ParticleLayout) -> bool:
     """Whether the step's filter is large and dense, and no sampled site hangs on it."""
     if len(carry.cells) < _SMALLEST_DENSE:
@@ -73,8 +69,7 @@ def suits_matrices(analysis: Analysis, carry: Carry, before: ParticleLayout) -> 
     if size < _SMALLEST_DENSE:
         return False
     graph, is_linear = analysis.trace.graph, analysis.is_linear
-    rows = set(gaussian_rows(before))
-    if any(row in rows and not is_linear(leaf) for leaf, row in carry.incoming.items()):
+    if any(row in before.gaussian_rows and not is_linear(leaf) for leaf, row in carry.incoming.items()):
         return False
     moving, seen = [cell.source for cell in carry.cells], list[Node]()
     for site in analysis.trace.sites:
@@ -91,7 +86,7 @@ def suits_matrices(analysis: Analysis, carry: Carry, before: ParticleLayout) -> 
         return sum(len(graph.args[node]) // 2 for node in graph.ancestry(sinks) if is_linear(node))
 
     return products(moving) >= size**2 / 4 or (
-        products(seen) >= size**2 / 2 and len(gaussian_rows(after)) < 2 * size
+        products(seen) >= size**2 / 2 and len(after.gaussian_rows) < 2 * size
     )
 
 
@@ -144,10 +139,11 @@ class DenseReplay(Replay):
         likelihood_row: int | None,
     ) -> tuple[list[Node], DenseStep]:
         """The program's outputs but for the weight, and what the matrices must do with them."""
-        values, outgoing = self.evaluate([cell.source for cell in self._carry.cells]), gaussian_rows(after)
+        values = self.evaluate([cell.source for cell in self._carry.cells])
+        incoming, outgoing = sorted(before.gaussian_rows), sorted(after.gaussian_rows)
         last = _Equations([as_form(values[row]) for row in outgoing], [], None, [])
         varying: dict[Node, int] = {}
-        stages = self._stages([*self.equations, last], incoming := gaussian_rows(before), varying)
+        stages = self._stages([*self.equations, last], incoming, varying)
         places = {row: place for place, row in enumerate(outgoing)}
         stored = [
             (row, places[first], places[second]) for (first, second), row in after.covariance_rows.items()

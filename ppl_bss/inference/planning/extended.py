@@ -80,9 +80,8 @@ class _Pairs:
     def apply(self, op: str, args: Sequence[Pair], payload: object) -> Pair:
         graph, highs = self.graph, [high for high, _ in args]
         if op == "extended":
-            return graph.apply("abs", highs[0]) if highs[0] not in graph.constants else self._varying(
-                highs[0]
-            ), ZERO
+            # Made as a node, so that the graph will not fold a constant, in plain precision, with others.
+            return graph.node("abs", (highs[0],)), ZERO
         if op == "dot":
             return self.dot(args)
         if op == "div":
@@ -94,10 +93,6 @@ class _Pairs:
         if op == "where":
             return graph.where(*highs), graph.where(highs[0], args[1][1], args[2][1])
         return graph.node(op, tuple(highs), payload), ZERO
-
-    def _varying(self, constant: Node) -> Node:
-        """The same number, as a node that the graph will not fold, in plain precision, with others."""
-        return self.graph.node("abs", (constant,))
 
 
 def _rewritten(

@@ -95,13 +95,12 @@ class Analysis:
         ]
 
     def _carried_marks(self, layout: ParticleLayout, carry: Carry) -> dict[Node, int]:
-        gaussian = {row for block in layout.blocks for row in block}
         return {
             leaf: sum(self._bits[name] for name in layout.origins[row])
             if row in layout.origins
             else _REPORTED
             for leaf, row in carry.incoming.items()
-            if row in gaussian
+            if row in layout.gaussian_rows
         }
 
     def _mark(self, carried: dict[Node, int], carry: Carry | None) -> list[int]:

@@ -36,10 +36,9 @@ class Replay:
         self.belief = GaussianBelief(
             graph, lambda row, other: prior[layout.covariance_row(row, other)], rounding
         )
-        gaussian = {row for block in layout.blocks for row in block}
         self._values: dict[Node, Value] = {}
         for leaf, row in carry.incoming.items():
-            value: Value = AffineForm(rows[row], {row: ONE}) if row in gaussian else rows[row]
+            value: Value = AffineForm(rows[row], {row: ONE}) if row in layout.gaussian_rows else rows[row]
             if isinstance(value, AffineForm) and not analysis.is_linear(leaf):
                 # Integrated out until now but needed as a number: a draw from its law is exact too.
                 value, _ = self.belief.draw(value)
@@ -160,8 +159,7 @@ class Replay:
         """The rows of the particle after this pass. `further` fills value rows past the carried ones."""
         belief = self.belief
         values = self.evaluate([cell.source for cell in self._carry.cells])
-        gaussian = {row for block in layout.blocks for row in block}
-        _numbers(value for row, value in enumerate(values) if row not in gaussian)
+        _numbers(value for row, value in enumerate(values) if row not in layout.gaussian_rows)
         covariances = [
             belief.variance(values[row]) if row == other else belief.covariance(values[row], values[other])
             for row, other in layout.covariance_rows

@@ -13,7 +13,7 @@ from ppl_bss.inference.core.settings import Settings
 from ppl_bss.inference.graph import MINUS_ONE, ZERO, Graph, Node
 from ppl_bss.inference.planning.blocks import lay_out
 from ppl_bss.inference.planning.carry import Carry
-from ppl_bss.inference.planning.dense import DenseReplay, DenseStep, gaussian_rows, suits_matrices
+from ppl_bss.inference.planning.dense import DenseReplay, DenseStep, suits_matrices
 from ppl_bss.inference.planning.fates import Analysis, Fate
 from ppl_bss.inference.planning.forecast import forecasts, with_replicates
 from ppl_bss.inference.planning.interpreter import Replay
@@ -109,7 +109,7 @@ def make_plan(
     sampling = not all(fate.integrated for fate in analysis.fates.values())
     plain = stepping and not (predicting or estimated or settings.moves or (guide and sampling))
     dense = matrices and plain and suits_matrices(analysis, carry, layout)
-    for row in gaussian_rows(layout) if dense else ():
+    for row in layout.gaussian_rows if dense else ():
         rows[row] = ZERO
     kind = DenseReplay if dense else Replay
     replay = kind(graph, analysis, carry, layout, rows, data, torch.finfo(settings.dtype).eps)

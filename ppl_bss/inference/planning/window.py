@@ -155,9 +155,8 @@ class Window(NamedTuple):
     def split(self, stepper: Stepper, count: int) -> tuple[list[Node], list[Slot]]:
         """The rows from `count` steps ago, and the slots since."""
         older = len(self.slots) - count
-        return stepper.take_all(self.anchor, self.slots[:older])[0] if count else self.rows, self.slots[
-            older:
-        ]
+        rows = stepper.take_all(self.anchor, self.slots[:older])[0] if count else self.rows
+        return rows, self.slots[older:]
 
     def rewritten(self, slots: Sequence[Slot], rows: list[Node]) -> "Window":
         """With other values in the newest slots, which lead to `rows`."""

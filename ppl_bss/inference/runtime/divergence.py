@@ -56,9 +56,9 @@ class DivergenceMonitor:
 
     @classmethod
     def start(cls, filters: int) -> "DivergenceMonitor":
-        watch = cls(*np.zeros((len(fields(cls)), filters)))
-        watch.least_surprise += np.finfo(float).max
-        return watch
+        monitor = cls(*np.zeros((len(fields(cls)), filters)))
+        monitor.least_surprise += np.finfo(float).max
+        return monitor
 
     def to_json(self) -> list[list[float]]:
         self.catch_up()
@@ -69,13 +69,13 @@ class DivergenceMonitor:
         if not plan.watched_rows:
             self.catch_up()
             return
-        fields = data.cpu().numpy().take(_observed_columns(plan), -1), record.log_evidence, record.extent
-        if self.waiting and self.waiting[0][0].shape[1:] != fields[0].shape[1:]:
+        observed = data.cpu().numpy().take(_observed_columns(plan), -1)
+        if self.waiting and self.waiting[0][0].shape[1:] != observed.shape[1:]:
             self.catch_up()
         if not self.waiting:
             self.first_waiting, self.safe_steps = start, _SHORTEST_RUN - self.length.max()
             self.safe_extent = _GROWTH * np.where(self.length > 0, self.earlier_extent, self.extent).min()
-        self.waiting.append(fields)
+        self.waiting.append((observed, record.log_evidence, record.extent))
         waited = start - self.first_waiting
         # Single steps are taken in together, while no run can be long enough or no value large enough.
         total = waited + data.shape[0]

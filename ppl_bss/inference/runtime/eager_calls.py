@@ -89,10 +89,8 @@ class EagerCaller:
                 snapshot.restore()
             seed = int(streams.generator(chain, "eager").integers(2**63))
             if snapshot or self._promoting:
-                self._snapshot, (run, given) = (
-                    snapshot,
-                    self._run(phase, chain, arguments, seed, promoting=True),
-                )
+                run, given = self._run(phase, chain, arguments, seed, promoting=True)
+                self._snapshot = snapshot
                 self._promoting |= run.mode.converted
             else:
                 run, given = self._run_unpromoted(phase, arguments, seed)

@@ -54,7 +54,7 @@ class Filtering:
         self.call: PlannedCall | None = None
         self.fates: dict[str, SiteFate] = {}
         self.caller, self.eager = Caller(planner), cast(EagerCaller | None, None)
-        self.watch = DivergenceMonitor.start(settings.filters)
+        self.monitor = DivergenceMonitor.start(settings.filters)
         self.precision = Precision()
         self.observation_shape: tuple[int, ...] | None = None
 
@@ -74,16 +74,9 @@ class Filtering:
         """A copy that can go on without moving this filter, though it calls the same model."""
         other = Filtering.__new__(Filtering)
         vars(other).update(vars(self))
-        other.fates, other.caller, other.eager = (
-            dict(self.fates),
-            self.caller.fork(),
-            self.eager and self.eager.fork(),
-        )
-        other.streams, other.watch, other.reporter = (
-            deepcopy(self.streams),
-            deepcopy(self.watch),
-            self.reporter.fork(),
-        )
+        other.caller, other.eager = self.caller.fork(), self.eager and self.eager.fork()
+        other.streams, other.monitor = deepcopy(self.streams), deepcopy(self.monitor)
+        other.fates, other.reporter = dict(self.fates), self.reporter.fork()
         other.precision = copy(self.precision)
         return other
 
@@ -210,7 +203,7 @@ class Filtering:
             self.eager.follow(self.particles)
         readout = readout_of(plan, settings)
         if settings.check_track and not data.is_meta:
-            self.watch.check(plan, self.particles, data, record, start)
+            self.monitor.check(plan, self.particles, data, record, start)
             check_finite(plan, readout, record, start)
         if posterior is not None:
             steps = range(call.skipped, call.skipped + arguments.steps)
@@ -360,7 +353,7 @@ class Filtering:
             "fates": {name: list(fate) for name, fate in self.fates.items()},
             "layout": self.particles.layout.to_json(),
             "streams": self.streams.to_json(),
-            "watch": self.watch.to_json(),
+            "watch": self.monitor.to_json(),
             "values": self.particles.values.cpu().numpy().copy(),
             "log_weights": self.particles.log_weights.cpu().numpy().copy(),
         } | ({} if low is None else {"low_parts": low.cpu().numpy().copy()})
@@ -387,7 +380,7 @@ class Filtering:
         filtering.reporter.step = stored["step"]
         filtering.reporter.recent.extend(stored["recent_sites"])
         filtering.streams.restore(stored["streams"])
-        filtering.watch = DivergenceMonitor(*np.array(stored["watch"]))
+        filtering.monitor = DivergenceMonitor(*np.array(stored["watch"]))
         return filtering
 
 

@@ -84,7 +84,7 @@ def _digits_lost(plan: Plan, particles: Particles, settings: Settings) -> float 
         if site.gaussian and not site.replicates:
             integrated = site.role == "latent" and plan.fates[site.name].integrated
             noises[integrated] += [variance for variance in site.gaussian.variances if variance > 0]
-    rows = [layout.covariance_row(row, row) for block in layout.blocks for row in block]
+    rows = [layout.covariance_row(row, row) for row in layout.gaussian_rows]
     if rows and layout.zero_row + 1 == len(particles.values):
         largest = float(particles.values[rows].nan_to_num(0.0, 0.0, 0.0).max())
     largest = max([largest, *noises[True]])

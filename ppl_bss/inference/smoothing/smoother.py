@@ -10,11 +10,11 @@ from collections.abc import Collection, Iterator
 from itertools import count
 
 from ppl_bss.inference.backends.scan import Scan
-from ppl_bss.inference.backends.table import StepTable
+from ppl_bss.inference.backends.table import ROUNDING, StepTable
 from ppl_bss.inference.graph import ONE, ZERO, Node
 from ppl_bss.inference.planning.gaussian import AffineForm, GaussianBelief, Value, as_form, combine
 from ppl_bss.inference.planning.interpreter import Replay
-from ppl_bss.inference.smoothing.trajectories import ROUNDING, Trajectories, View
+from ppl_bss.inference.smoothing.trajectories import Trajectories, View
 
 
 class _Perturbed(GaussianBelief):
@@ -58,7 +58,7 @@ class Smoother:
             for site in view.phase.latent
             if view.analysis.fates[site.name].integrated
         }
-        self._gaussian = sorted(row for block in layout.blocks for row in block)
+        self._gaussian = sorted(layout.gaussian_rows)
         self.state = StepTable(layout.zero_row, paths.lanes, paths.length, 1)
         self._gradient, self._spread = paths.table(len(self._gaussian)), paths.table(1)
         phases = {view.phase.trace.phase: view.phase for view in views}
@@ -67,8 +67,7 @@ class Smoother:
         self._scans = [init, step, step_back, init_back]
 
     def __call__(self, relaxation: float = 0.0) -> None:
-        """With a `relaxation` r in (0, 1), each value lands r times as far beyond its mean as it was short of
-        it.
+        """With a `relaxation` r in (0, 1), each value overshoots its mean by r times its distance from it.
 
         That leaves the law as it is, and carries a Gibbs sampler along ridges (Adler, Phys. Rev. D 23, 1981).
         """

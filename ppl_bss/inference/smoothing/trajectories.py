@@ -8,7 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ppl_bss.inference.backends.scan import Scan
-from ppl_bss.inference.backends.table import StepTable
+from ppl_bss.inference.backends.table import ROUNDING, TILE, StepTable
 from ppl_bss.inference.core.arguments import Arguments
 from ppl_bss.inference.core.layout import ParticleLayout
 from ppl_bss.inference.core.settings import Settings
@@ -23,10 +23,6 @@ from ppl_bss.inference.runtime.filtering import Filtering
 from ppl_bss.inference.runtime.planner import Planner
 from ppl_bss.inference.runtime.reporter import Thinning
 from ppl_bss.inference.tracing.trace import Site, Trace
-
-ROUNDING = float(np.finfo(float).eps)
-# Lanes come in whole tiles of the fused back end. The other takes as many, so that the two draw alike.
-_TILE = 4
 
 
 @dataclass(eq=False)
@@ -87,7 +83,7 @@ class Trajectories:
         differentiable: bool = False,
     ) -> None:
         self.settings, self.generator = settings, np.random.default_rng(seed)
-        self.lanes = -(-settings.filters // _TILE) * _TILE
+        self.lanes = -(-settings.filters // TILE) * TILE
         self.source_lanes = np.minimum(np.arange(self.lanes), settings.filters - 1)
         self.length = calls[1].steps
         trial = replace(settings, chains=1, backend="torch", draws=0, check_track=False, scores_priors=True)

@@ -1,4 +1,4 @@
-"""The PyTorch modes under which a model runs: one unifies device and precision, the others trace."""
+"""The PyTorch modes under which a tape is played: one traces operators, the other catches escapes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,9 +16,10 @@ from ppl_bss.inference.tracing.opaque import record_call
 from ppl_bss.inference.tracing.rewrites import REWRITES
 from ppl_bss.inference.tracing.rules import RULES, cast
 from ppl_bss.inference.tracing.sampling import SAMPLERS
-from ppl_bss.inference.tracing.shadow import Shadows, storage_id
+from ppl_bss.inference.tracing.shadow import Shadows
 from ppl_bss.inference.tracing.trace import Untraceable
 
+_CPU = torch.device("cpu")
 _ALIASING = {"_unsafe_view", "lift_fresh", "detach", "alias"}
 _SHAPE_ONLY = {"empty_like", "full_like", "ones_like", "zeros_like", "_linalg_check_errors", "is_same_size"}
 
@@ -40,80 +41,18 @@ def _target(operator: Any, args: Any, kwargs: Any) -> Tensor | None:
     return kwargs.get("out", args[0]) if operator._schema.is_mutable else None
 
 
-class Unified(TorchDispatchMode):
-    """Lets a model's own tensors, of any precision and device, meet the particles' tensors.
+class Tracer(TorchDispatchMode):
+    """Runs each operator on the CPU in float64, and shadows its result."""
 
-    It also keeps the old contents of any tensor from before the call that is written in place.
-    """
-
-    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, shadows: Shadows) -> None:
         super().__init__()
-        self.device, self.dtype = device, dtype
-        self.overwritten: list[tuple[Tensor, Tensor]] = []
-        self._own: dict[int, Tensor] = {}
+        self.shadows = shadows
+        self.failure: Untraceable | None = None
+        self._sampling = False
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # PyTorch would otherwise import its compiler, which takes seconds
-
-    def own(self, tensor: Tensor) -> Tensor:
-        self._own[storage_id(tensor)] = tensor
-        return tensor
-
-    def undo(self) -> None:
-        with torch.no_grad():
-            for tensor, contents in reversed(self.overwritten):
-                tensor.copy_(contents)
-
-    def convert(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        return tensor.to(self.device, dtype)
-
-    def run(self, operator: Any, args: Any, kwargs: Any) -> Any:
-        return operator(*args, **kwargs)
-
-    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        # Inside a rewrite or under inference_mode, operators such as `to` and `reshape` arrive whole. They
-        # are marked as views, but may copy.
-        with self:
-            result = operator.decompose(*args, **kwargs)
-        if result is not NotImplemented:
-            return result
-        if _is_view(operator):
-            result = operator(*args, **kwargs)
-            return self.own(result) if _name(operator) == "lift_fresh" else result
-        target = _target(operator, args, kwargs)
-        if target is not None and storage_id(target) not in self._own:
-            self.overwritten.append((target, target.clone()))
-        dtype = target.dtype if target is not None and target.is_floating_point() else self.dtype
-
-        def unify(value: Any) -> Any:
-            if not isinstance(value, Tensor) or value is target:
-                return value
-            wanted = dtype if value.is_floating_point() else value.dtype
-            wanted = dtype.to_complex() if value.is_complex() else wanted
-            return (
-                value if (value.device, value.dtype) == (self.device, wanted) else self.convert(value, wanted)
-            )
-
-        args, kwargs = pytree.tree_map(unify, (args, kwargs))
-        if kwargs.get("device") is not None:
-            kwargs["device"] = self.device
-        result = self.run(operator, args, kwargs)
-        if target is None:
-            for tensor in _tensors(result):
-                self.own(tensor)
-        return result
-
-
-class Tracer(Unified):
-    """Runs each operator and shadows its result."""
-
-    def __init__(self, shadows: Shadows) -> None:
-        super().__init__(torch.device("cpu"), torch.float64)
-        self.shadows = shadows
-        self.failure: Untraceable | None = None
-        self._sampling = False
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
@@ -132,11 +71,35 @@ class Tracer(Unified):
             self.failure = self.failure or failure
             raise
 
-    def convert(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        result = super().convert(tensor, dtype)
-        return self.shadows.write(result, self.shadows.read(tensor)) if self.shadows.has(tensor) else result
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        # Inside a rewrite or under inference_mode, operators such as `to` and `reshape` arrive whole. They
+        # are marked as views, but may copy.
+        with self:
+            result = operator.decompose(*args, **kwargs)
+        if result is not NotImplemented:
+            return result
+        if _is_view(operator):
+            return operator(*args, **kwargs)
+        target = _target(operator, args, kwargs)
+        dtype = target.dtype if target is not None and target.is_floating_point() else torch.float64
 
-    def run(self, operator: Any, args: Any, kwargs: Any) -> Any:
+        def promoted(value: Any) -> Any:
+            if not isinstance(value, Tensor) or value is target:
+                return value
+            wanted = dtype if value.is_floating_point() else value.dtype
+            wanted = dtype.to_complex() if value.is_complex() else wanted
+            if value.is_cpu and value.dtype == wanted:
+                return value
+            copy, shadows = value.to(_CPU, wanted), self.shadows
+            return shadows.write(copy, shadows.read(value)) if shadows.has(value) else copy
+
+        args, kwargs = pytree.tree_map(promoted, (args, kwargs))
+        if kwargs.get("device") is not None:
+            kwargs["device"] = _CPU
+        return self._run(operator, args, kwargs)
+
+    def _run(self, operator: Any, args: Any, kwargs: Any) -> Any:
         name = _name(operator)
         random = torch.Tag.nondeterministic_seeded in operator.tags
         shape_only = name in _SHAPE_ONLY or name.startswith("new_")

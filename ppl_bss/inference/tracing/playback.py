@@ -61,11 +61,11 @@ class Playback:
         for key, example in state.values.items():
             shape = stored_form(example).shape
             leaves = [trace.element(Key("state", key), position) for position in range(shape[1:].numel())]
-            self._register(shadows.write(example.clone(), shadows.spread(leaves, shape)))
+            self.registers.append(shadows.write(example.clone(), shadows.spread(leaves, shape)))
         first = 0
         for example in arguments.first_step(0, _CPU, torch.float64):
             shape = stored_form(example).shape
-            self._register(
+            self.registers.append(
                 shadows.write(example, self._data(range(first, first + shape.numel())).reshape(shape))
             )
             first += shape.numel()
@@ -88,9 +88,6 @@ class Playback:
         varying = frozenset(place for place, each in strided.items() if not self.shadows.is_constant(each))
         return frozenset(place for place in varying if self.shadows.per_particle(strided[place])), varying
 
-    def _register(self, tensor: Tensor) -> None:
-        self.registers.append(self.tracer.own(tensor))
-
     def _data(self, columns: Any) -> Any:
         leaves = [self.trace.graph.leaf("data", int(column)) for column in columns]
         return np.array(leaves, dtype=np.int64) * self.shadows.span
@@ -102,7 +99,7 @@ class Playback:
                 if entry[0] is tags.SITE:
                     self._site(*entry[1:])
                 elif entry[0] is tags.BUFFER:
-                    self._register(self._decode(entry[1]))
+                    self.registers.append(self._decode(entry[1]))
                 elif entry[0] is not tags.WITNESS and not self._function(*entry):
                     continue  # what Python did with the numbers that it read is on the tape
                 if self.shadows.read_data > reads:
@@ -200,7 +197,7 @@ class Playback:
                 codes, lifted = np.array(self.shadows.read(tensor)), self.lifting.inputs[places]
                 codes[lifted] = self._data(self._columns[places][lifted])
                 self.shadows.write(tensor, codes)
-            return self.tracer.own(tensor).expand(shape)
+            return tensor.expand(shape)
 
 
 def guarded_values(tape: Tape, guards: Sequence[Any]) -> list[bytes]:
