@@ -227,6 +227,50 @@ def test_pyro_s_svi_and_nuts_can_use_the_filter_as_a_factor():
     assert pyro.param("shift").item() == pytest.approx(y.mean(), abs=0.01)
 
 
+def affine(law, shift, scale):
+    return dist.TransformedDistribution(law, dist.transforms.AffineTransform(shift, scale))
+
+
+def one_step(prior, noise, parameter):
+    def step(state, y):
+        pyro.sample("y", noise(pyro.sample("x", prior(parameter[0])), parameter[0]), obs=y)
+
+    return SMC(Program(lambda state: None, step), num_particles=4000, backend="torch")
+
+
+def gaussian_noise(x, _):
+    return dist.Normal(x, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("prior", "noise"),
+    [
+        (lambda a: dist.Uniform(0.0, a), gaussian_noise),
+        (lambda a: dist.Pareto(a, 3.0), gaussian_noise),
+        (lambda a: affine(dist.Exponential(1.0), a, 1.0), gaussian_noise),
+        (lambda a: affine(dist.Beta(2.0, 1.0), 0.0, a), gaussian_noise),
+        (lambda a: dist.Normal(0.0, 1.0), lambda x, a: dist.Uniform(x - a, x + a)),
+        (lambda a: dist.Normal(0.0, 1.0), lambda x, a: affine(dist.Exponential(1.0), a * x, 1.0)),
+    ],
+)
+def test_a_support_that_a_parameter_moves_across_sampled_values_is_refused(prior, noise):
+    value = one_step(prior, noise, leaf(1.2)).log_likelihood([0.7])
+    with pytest.raises(ValueError, match="support depends on a parameter"):
+        value.backward()
+
+
+@pytest.mark.parametrize(
+    ("prior", "end"),
+    [(lambda a: affine(dist.Exponential(1.0), 0.0, a), 0), (lambda a: dist.Pareto(1.0, a), 1)],
+)
+def test_a_parameter_that_leaves_the_support_in_place_has_its_gradient(prior, end):
+    a, grid = leaf(1.2), end + torch.arange(0.0005, 9, 0.001, dtype=torch.float64)
+    joint = prior(a[0]).log_prob(grid) - (0.7 - grid) ** 2 / 2
+    (exact,) = torch.autograd.grad(joint.logsumexp(0), a)
+    mean, error = mean_gradient(one_step(prior, gaussian_noise, a), [0.7], a, 8)
+    assert abs(mean - exact.item()) < 4 * error < 0.05
+
+
 def test_what_has_no_gradient_says_so():
     scale = leaf(1.0)
 
@@ -234,14 +278,9 @@ def test_what_has_no_gradient_says_so():
         x = pyro.sample("x", dist.Normal(0.0, scale[0]))
         pyro.sample("y", dist.Normal(x if x.mean() > 0 else -x, 1.0), obs=y)
 
-    def bounded(state, y):
-        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Uniform(0.0, scale[0])), 1.0), obs=y)
-
-    for step, reason in ((branching, "cannot be traced"), (bounded, "support depends on a parameter")):
-        value = SMC(Program(lambda state: None, step)).log_likelihood([0.5, 1.0])
-        with pytest.raises(ValueError, match=reason):
-            value.backward()
-
+    value = SMC(Program(lambda state: None, branching)).log_likelihood([0.5, 1.0])
+    with pytest.raises(ValueError, match="cannot be traced"):
+        value.backward()
     model = Autoregression("counts")
     with pytest.warns(RuntimeWarning, match="died at step 1, at site 'y'"):
         value = SMC(model).log_likelihood([1.0, -1.0])

@@ -4,7 +4,8 @@ A path holds the values of the sampled sites. All other sites are integrated out
 Kalman algebra, so the densities of its steps multiply to p(path, y). With no sampled site that is p(y).
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cache, cached_property
 from itertools import count, islice
@@ -22,9 +23,6 @@ from ppl_bss.inference.planning.plan import Plan
 from ppl_bss.inference.planning.program import Program
 from ppl_bss.inference.planning.window import Slot, Stepper
 from ppl_bss.inference.tracing.trace import Site
-
-# The ends of their supports are parameters, and Fisher's identity misses what moving an end adds.
-_BOUNDED_BY_PARAMETERS = ("Uniform", "Pareto")
 
 
 def sampled_sites(plan: Plan) -> list[Site]:
@@ -88,7 +86,7 @@ class StepDensity:
         """
         graph, outside = self._graph, self._data[arguments:]
         given = self._data[:arguments] if with_arguments else []
-        self._check_supports(range(0 if with_arguments else arguments, len(self._data)))
+        self._check_supports({*self._trace.parameters, *range(len(given))})
         seeds = [*zip(self._outgoing, self._adjoints, strict=True), (self._log_density, self._weight)]
         adjoints = iter(pull_back(graph, seeds, [*self._rows, *outside, *given]))
         rows = list(islice(adjoints, len(self._rows)))
@@ -98,12 +96,34 @@ class StepDensity:
     def _read(self, size: int) -> list[Node]:
         return [self._graph.leaf("data", column) for column in islice(self._columns, size)]
 
-    def _check_supports(self, columns: Sequence[int]) -> None:
+    def _check_supports(self, columns: Collection[int]) -> None:
+        """Fisher's identity misses what is added by moving the end of a support across sampled values."""
         graph = self._trace.graph
-        for site in self._sampled:
-            inputs = graph.ancestry(site.draw) if site.family in _BOUNDED_BY_PARAMETERS else []
-            if any(graph.ops[node] == "data" and graph.payloads[node] in columns for node in inputs):
-                raise ValueError(
-                    f"The gradient cannot pass through the {site.family} at {site.label!r}, whose support "
-                    "depends on a parameter. Sample a standard one, and scale and shift its value."
-                )
+        for site in self._trace.sites if self._sampled else ():
+            for bound in _support_bounds(graph, site.log_prob):
+                inputs = graph.ancestry([bound])
+                moves = any(graph.ops[node] == "data" and graph.payloads[node] in columns for node in inputs)
+                if moves and any(graph.ops[node] in ("value", "element") for node in inputs):
+                    raise ValueError(
+                        f"The gradient cannot pass through the {site.family} at {site.label!r}, whose "
+                        "support depends on a parameter. Sample a standard one, and scale and shift its "
+                        "value; or use sample_parameters, which needs no gradient."
+                    )
+
+
+def _support_bounds(graph: Graph, log_prob: Node) -> Iterator[Node]:
+    """The factors of each condition that makes a density zero. A mere scale is a factor by itself."""
+    pending = [
+        graph.args[node][0]
+        for node in graph.ancestry([log_prob])
+        if graph.ops[node] == "where" and -math.inf in map(graph.constants.get, graph.args[node][1:])
+    ]
+    while pending:
+        node = pending.pop()
+        op, args = graph.ops[node], graph.args[node]
+        if op in ("div", "pow", "sqrt"):
+            pending.append(args[0])
+        elif (op == "dot" and len(args) == 2) or (op in ("le", "lt") and ZERO in args):
+            pending += args
+        else:
+            yield node

@@ -7,9 +7,11 @@ import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 _BOUNDS = (constraints.greater_than, constraints.greater_than_eq, constraints.less_than, constraints.interval)
+# Not their subclasses, which state their own supports.
+_TRANSFORMED = (dist.TransformedDistribution, torch.distributions.TransformedDistribution)
 
 
 class Law(NamedTuple):
@@ -73,7 +75,7 @@ def log_prob(law: Law, value: Tensor, width: int, *, missing_allowed: bool) -> T
     else:
         density = base.log_prob(value)
     if _has_bounded_support(base):
-        density = torch.where(base.support.check(value), density, -torch.inf)
+        density = torch.where(_is_supported(base, value), density, -torch.inf)
     if isinstance(law.scale, Tensor) or law.scale != 1:
         density = density * law.scale
     if keep is None and density.shape == base.batch_shape == (width,):
@@ -97,13 +99,35 @@ def _is_discrete(base: Any) -> bool:
         return False
 
 
-def _has_bounded_support(base: Distribution) -> bool:
+def _has_bounded_support(base: Any) -> bool:
+    if type(base) in _TRANSFORMED or isinstance(base, torch.distributions.Independent):
+        if _has_bounded_support(base.base_dist):
+            return True
+    elif isinstance(base, torch.distributions.MixtureSameFamily):
+        return _has_bounded_support(base.component_distribution)
     try:
         support = base.support
     except NotImplementedError:
         return False
     discrete = type(constraints.nonnegative_integer), constraints.integer_interval, type(constraints.boolean)
     return isinstance(support, (*_BOUNDS, constraints.half_open_interval, *discrete))
+
+
+def _is_supported(base: Any, value: Tensor) -> Tensor:
+    """The `support` of a transformed law leaves out its base's, and a mixture's is not their union."""
+    if isinstance(base, torch.distributions.MixtureSameFamily):
+        return _is_supported(base.component_distribution, value.unsqueeze(-1 - len(base.event_shape))).any(-1)
+    if isinstance(base, torch.distributions.Independent):
+        supported = _is_supported(base.base_dist, value)
+        for _ in range(base.reinterpreted_batch_ndims):
+            supported = supported.all(-1)
+        return supported
+    supported = base.support.check(value)
+    if type(base) in _TRANSFORMED and _has_bounded_support(base.base_dist):
+        for transform in reversed(base.transforms):
+            value = transform.inv(value)
+        supported = supported & _is_supported(base.base_dist, value)
+    return supported
 
 
 def parameter_checks(law: Law) -> Iterator[Tensor]:
