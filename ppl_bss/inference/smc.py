@@ -360,8 +360,9 @@ class SMC:
         values = (filtering.state() if filtering.eager else model_state(particles))[key].unflatten(
             0, (settings.members, -1)
         )
-        weights = particles.log_weights.exp().reshape(settings.members, -1) / settings.chains
-        mean = (weights.reshape(*weights.shape, *[1] * (values.ndim - 2)) * values).sum(1)
+        shape = (settings.members, -1, *[1] * (values.ndim - 2))
+        weights = particles.log_weights.exp().reshape(shape) / settings.chains
+        mean = torch.where(weights > 0, weights * values, 0).sum(1)  # a dead particle may hold NaN
         return mean if settings.batch else mean[0]
 
     def get_empirical(self) -> dict[Hashable, dist.Empirical]:

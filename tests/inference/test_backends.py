@@ -186,6 +186,15 @@ def test_a_stream_is_the_same_however_it_is_cut_saved_or_looked_at(backend):
     assert_same(whole, Posterior.concatenate([*pieces, smc.flush(draw_every=4)]), tolerance=0)
 
 
+@pytest.mark.parametrize("lag", [np.int64(2), {"u": np.int32(2)}])
+def test_numpy_integers_serve_as_options_and_are_saved_as_json(lag):
+    one = np.int64(1)
+    smc = SMC(SplitModel(), None, 3 * one, lag=lag, chains=one, batch=one, seed=one, backend="torch")
+    smc.run(YS[:4, None])
+    stored = smc.state_dict()
+    assert json.loads(json.dumps(stored["settings"]))["lag"] == lag
+
+
 def test_a_saved_filter_is_refused_under_other_settings_or_versions():
     smc = SMC(SplitModel(), num_particles=3)
     smc.run(YS[:2])

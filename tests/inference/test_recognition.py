@@ -166,21 +166,27 @@ def test_observations_in_init_count_towards_the_evidence():
     def step(state, y):
         pyro.sample("y", dist.Normal(state["x"], 1.0), obs=y)
 
-    posterior = SMC(Program(init, step), num_particles=1).run([2.0], init_args=[0.5])
-    assert_close(posterior.log_evidence, stats.multivariate_normal([1, 1], np.eye(2) + 1).logpdf([0.5, 2]))
+    smc = SMC(Program(init, step), num_particles=1)
+    exact = stats.multivariate_normal([1, 1], np.eye(2) + 1).logpdf([0.5, 2])
+    assert_close(smc.run([2.0], init_args=[0.5]).log_evidence, exact)
+    smc.init(0.5)
+    smc.flush()  # looking must not use it up
+    assert_close(smc.step(2.0).log_evidence + smc.flush().log_evidence, exact)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_few_bad_particles_do_not_spoil_the_rest(backend):
     def step(state, y):
         x = state["x"] = pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.deterministic("root", x.sqrt())
+        state["root"] = pyro.deterministic("root", x.sqrt())
         pyro.sample("y", dist.Normal(0 * x, x), obs=y)
 
     posterior = SMC(Program(nothing, step), num_particles=200, seed=0, backend=backend).run(np.ones(5))
     assert (posterior.mean("root") > 0).all()
     assert (posterior.draws("x") > 0).all()
     assert np.isfinite(posterior.log_evidence)
+    unresampled = SMC(Program(nothing, step), num_particles=200, seed=0, ess_threshold=0, backend=backend)
+    assert_close(unresampled.run(np.ones(1)).mean("root")[0], unresampled.state_mean("root"))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -200,9 +206,37 @@ def test_when_all_particles_die_the_error_names_the_step_and_site(backend, bad, 
     assert isinstance(caught.value, SMCFailed)
 
 
-def test_an_observation_outside_the_support_is_not_given_a_density():
-    with pytest.raises(ParticlesDied, match="impossible"):
-        SMC(observing(lambda u, v: dist.Exponential(u.exp()))).run([1.0, -1.0])
+def shifted(law, shift):
+    return dist.TransformedDistribution(law, dist.transforms.AffineTransform(shift, 1.0))
+
+
+def mixed(components):
+    return dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), components)
+
+
+@pytest.mark.parametrize("traced", [True, False])
+@pytest.mark.parametrize(
+    ("law", "inside", "log_density", "outside"),
+    [
+        (lambda: dist.Exponential(1.0), 1.0, -1, -1.0),
+        (lambda: shifted(dist.Exponential(1.0), 2.0), 3.0, -1, 1.0),
+        (lambda: shifted(shifted(dist.Exponential(1.0), 2.0), -4.0), -1.0, -1, -3.0),
+        (lambda: shifted(dist.Exponential(torch.ones(2)).to_event(1), 2.0), [3.0, 4.0], -3, [3.0, 1.0]),
+        (lambda: mixed(dist.Exponential(torch.ones(2))), 1.0, -1, -1.0),
+        (lambda: mixed(dist.Uniform(torch.tensor([0.0, 2]), torch.tensor([1.0, 3]))), 0.5, -np.log(2), 1.5),
+    ],
+)
+def test_an_observation_outside_the_support_is_not_given_a_density(law, inside, log_density, outside, traced):
+    def step(state, y):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        assert traced or x.isfinite().all()
+        pyro.sample("y", law(), obs=y)
+
+    smc = SMC(Program(nothing, step), num_particles=3, backend="torch")
+    assert_close(smc.run([inside, np.nan * np.array(inside)]).log_evidence, log_density)
+    assert ("step by step" not in smc.explain()) == traced
+    with pytest.raises(ParticlesDied, match=r"at step 1.*impossible"):
+        smc.run([inside, outside])
 
 
 @pytest.mark.parametrize(

@@ -11,15 +11,18 @@ from ppl_bss._errors import unknown
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 BACKENDS = ("auto", "torch", "fused")
+_LEAST = {"num_particles": 1, "max_plate_nesting": 0, "chains": 1, "draws": 0, "draw_steps": 0}
 
 
 def as_names(sites: str | Collection[str]) -> tuple[str, ...]:
     return (sites,) if isinstance(sites, str) else tuple(sites)
 
 
-def check_count(name: str, value: object, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> int:
+    """Returns it as a Python integer, which JSON can hold."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,15 @@ class Settings:
     scores_priors: bool = False
 
     def __post_init__(self) -> None:
-        for name, least in {
-            "num_particles": 1,
-            "max_plate_nesting": 0,
-            "chains": 1,
-            "draws": 0,
-            "draw_steps": 0,
-        }.items():
-            check_count(name, getattr(self, name), least)
-        check_count("batch", 1 if self.batch is None else self.batch, 1)
-        for lag in self.lags:
-            check_count("lag", lag, 0)
+        own = vars(self)  # the class is frozen
+        for name, least in _LEAST.items():
+            own[name] = check_count(name, own[name], least)
+        if self.batch is not None:
+            own["batch"] = check_count("batch", self.batch, 1)
+        if isinstance(self.lag, Mapping):
+            own["lag"] = {site: check_count("lag", lag, 0) for site, lag in self.lag.items()}
+        else:
+            own["lag"] = check_count("lag", self.lag, 0)
         if self.backend not in BACKENDS:
             raise ValueError(unknown("backend", self.backend, BACKENDS))
         if self.resampling not in SCHEMES:

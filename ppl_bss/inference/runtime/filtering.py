@@ -92,16 +92,14 @@ class Filtering:
 
     def new_posterior(self) -> Posterior:
         origin = Origin(self.planner.model, self.planner.guide, self.fates, self.reporter.step)
-        posterior = Posterior(
+        return Posterior(
             self.settings, self.seed, None, origin, _initial_log_evidence=self.unreported_log_evidence
         )
-        self.unreported_log_evidence = 0.0
-        return posterior
 
     def advance(
         self, arguments: Arguments, thinning: Thinning, progress: Callable[[int], Any] | None = None
     ) -> Posterior:
-        posterior = self.new_posterior()
+        posterior, self.unreported_log_evidence = self.new_posterior(), 0.0
         self.observation_shape = arguments.tensors[0].shape[2:] if arguments.tensors else None
         waiting: list[PlannedCall] = []
         done = 0
