@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ppl_bss.inference import SMC, ComplexNormal, KalmanGuide
-from tests.inference.reference import BACKENDS, Program, assert_close, assert_within_error
+from tests.inference.reference import BACKENDS, Program, assert_close, assert_matches, assert_within_error
 
 RNG = np.random.default_rng(0)
 
@@ -108,8 +108,7 @@ def test_sampled_complex_sites_agree_within_monte_carlo_error(model, guide, samp
     smc = SMC(model, guide, 1000, chains=12, seed=0, sample=sample, backend="torch")
     posterior = smc.run(YS, EMISSIONS)
     assert smc.explain().sites["x"].fate == "sampled"
-    assert_within_error(np.exp(posterior.log_evidence_by_chain.numpy() - log_evidence), 1.0)
-    assert_within_error(posterior.mean("x", by_chain=True), means)
+    assert_matches(posterior, log_evidence, x=means)
 
 
 MATRIX = torch.tensor(draw(2, 2))

@@ -120,14 +120,14 @@ def test_a_large_dense_filter_uses_matrices_and_is_exact(options):
     ys = system.simulate(150 if not options else 6, 0)
     ys[2, 1] = ys[4] = ys[-2, 0] = np.nan
     smc = SMC(LinearModel(system), KalmanGuide(), **{"num_particles": 1, "seed": 0} | options)
-    posterior, tolerance = smc.run(ys), 1e-3 if "dtype" in options else 1e-9
+    posterior, tolerance = smc.run(ys), 1e-4 if "dtype" in options else 1e-9
     means, covs = system.smooth_at_lag(ys, 1) if "lag" in options else system.filter(ys)[:2]
     assert "matrix kernels" in smc.explain()
     assert_close(posterior.mean("x"), means, tolerance)
     assert_close(posterior.variance("x"), covs.diagonal(0, 1, 2), tolerance)
     assert_close(posterior.log_evidence, system.filter(ys)[2], tolerance)
     scores = (posterior.draws("x")[:, :, -1] - posterior.mean("x")[-1]) / posterior.variance("x")[-1].sqrt()
-    assert 0.85 < scores.std() < 1.15
+    assert 0.94 < scores.std() < 1.06
 
 
 def test_matrices_and_scalars_agree_when_particles_steer_the_filter(monkeypatch):

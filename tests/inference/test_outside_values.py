@@ -292,7 +292,7 @@ def test_code_that_python_does_not_see_is_followed():
     for half in (scripted, lambda y: torch.vmap(lambda x: x / 2)(y[None])[0]):
         model = Program(start, lambda state, y, half=half: walk(state, y, push=half(y)))
         evidence = SMC(model, num_particles=4000, seed=0, draws=0).run(ys).log_evidence
-        assert abs(evidence - kalman_evidence(ys, 1.0, ys / 2)) < 0.4
+        assert abs(evidence - kalman_evidence(ys, 1.0, ys / 2)) < 0.2
 
 
 def test_parameters_are_inputs_of_one_plan(traces):

@@ -161,8 +161,10 @@ def test_complex_sites_covariates_and_a_state_that_grows_in_the_first_step():
     ys, turns = np.array([1 + 1j, -1 + 0.5j, 0.2 - 1j]), np.array([1j, 0.5, -1j])
     exact = SMC(Program(init, step), num_particles=1, lag=3).run(ys, turns)
     refined = run(Program(init, step), ys, turns, sweeps=200)
-    assert_close(refined.mean("z"), exact.mean("z"), 0.02)
-    assert_close(refined.variance("z"), exact.variance("z"), 0.02)
+    errors = refined.mean("z", by_chain=True) - exact.mean("z")
+    assert_within_error(errors, 0.0)
+    spreads = refined.variance("z", by_chain=True) + errors.abs().square()
+    assert_within_error(spreads, exact.variance("z").numpy())
 
 
 class Counting(Echo):
@@ -213,4 +215,4 @@ def test_a_discrete_site_starts_at_the_value_nearest_its_filtered_mean():
 
     model, ys = Program(init, step), np.repeat([0.0, 8.0], 10)
     posterior = SMC(model, num_particles=200, lag=3, seed=0).run(ys)
-    assert_close(run(model, ys, sweeps=5, chains=4, start=posterior).mean("x"), ys, 0.2)
+    np.testing.assert_allclose(run(model, ys, sweeps=5, chains=4, start=posterior).mean("x"), ys, atol=0.15)

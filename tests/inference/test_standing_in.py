@@ -59,8 +59,9 @@ def test_a_write_to_the_state_takes_effect(model, write):
     before = smc.state["x"].clone()
     write(smc)
     assert_close(smc.get_empirical()["x"].enumerate_support(), before + 100)
+    weights = smc.state._log_weights.exp()
     smc.step(torch.tensor(torch.nan))
-    assert abs(smc.state_mean("x") - before.mean() - 100) < 2
+    assert abs(smc.state_mean("x") - weights @ before - 100) < 4 * weights.norm()
 
 
 def test_setting_one_entry_leaves_the_others_integrated_out():

@@ -339,5 +339,5 @@ def test_an_untraceable_model_may_first_use_a_single_precision_matrix_late():
             walk(state, y)
 
     model = Late()
-    assert abs(SMC(model, num_particles=4000, seed=0).run(YS).log_evidence - LOG_EVIDENCE) < 0.2
+    assert abs(SMC(model, num_particles=4000, seed=0).run(YS).log_evidence - LOG_EVIDENCE) < 0.12
     assert model.t == len(YS)
