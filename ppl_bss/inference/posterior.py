@@ -38,6 +38,9 @@ class Posterior(Estimates):
             max_values: the most drawn numbers; None for no limit. Steps are thinned to fit, and the
                 attribute `thinning` says how. A site that cannot fit is left out, with a warning.
             coords: labels for named dimensions.
+
+        Raises:
+            ValueError: if the run kept no draws, a site is unknown, or the run lacks what a group needs.
         """
         archive = export(
             self,

@@ -66,6 +66,7 @@ class SMC:
         model: an object with `init(state, ...)` and `step(state, ...)`.
         guide: None to draw from the prior, a Pyro guide with the same two methods, or a derived guide
             such as `KalmanGuide()`.
+        num_particles: in each filter. One is enough if every site is integrated out.
         max_plate_nesting: the most `pyro.plate` contexts that the model nests.
         lag: how many later observations each estimate waits for: one number, or one for each named site.
         chains: independent runs on the same data.
@@ -73,6 +74,8 @@ class SMC:
             or is one number.
         seed: makes the run repeatable, and leaves every global generator alone. Without one, each `init`
             draws a seed from PyTorch's generator, and so follows `pyro.set_rng_seed`.
+        device: where the particles are held; the CPU by default.
+        dtype: their precision, `torch.float64` by default or `torch.float32`.
         backend: `"torch"`, `"fused"` (native code, CPU and float64), or `"auto"` for fused where possible.
         resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
         ess_threshold: resample when the effective share of particles is under this; 0 never, 1 always.
@@ -86,6 +89,10 @@ class SMC:
         variances: `MapVariances(sites)` plugs in running estimates of those sites' variances.
         check_track: raise `LostTrack` when a filter's values run away or overflow, and warn when the
             particles of a static site collapse.
+
+    Raises:
+        TypeError: if the model, the guide, a move or `variances` is of the wrong kind.
+        ValueError: if an option is out of range. The names of sites are checked at the first step.
     """
 
     def __init__(
@@ -188,6 +195,7 @@ class SMC:
             Every site's estimates at every step. A warning names any static site that has collapsed.
 
         Raises:
+            ValueError: if `y` is empty, or the arguments do not fit each other or the model.
             ParticlesDied: if no particle can explain an observation.
             LostTrack: if the filter's values run away.
         """
@@ -279,6 +287,9 @@ class SMC:
         are consistent estimates: without a `seed` new at each call, and with one the same. A filter in
         progress is left as it is.
 
+        The gradient misses any jump that a parameter moves across sampled values, such as the threshold in
+        `torch.where(x > threshold, ...)`. `sample_parameters` needs no gradient.
+
         Args:
             y: The observations, (steps, *shape). NaN means missing.
             *covariates: Further arguments of `step`, each with a row for every step.
@@ -286,6 +297,10 @@ class SMC:
 
         Returns:
             The sum over any batch. If every particle dies it is -inf, with a warning and a gradient of zero.
+
+        Raises:
+            ValueError: If `y` is empty. In the backward pass, if the model cannot be traced, has
+                `MapVariances`, or has a support that a parameter moves across sampled values.
         """
         return self._likelihood([y, *covariates], init_args, self.seed if self._seeded else None)
 
@@ -296,10 +311,15 @@ class SMC:
         latent.
 
         Args:
+            steps: how far ahead.
             covariates: each with `steps` rows.
             draws: paths in each chain, and the fewest particles behind a moment that is not exact.
 
+        Returns:
+            The moments and paths of every site of `step`.
+
         Raises:
+            RuntimeError: if `init` has not been called.
             ValueError: if the covariates have another length, or the model cannot step without an
                 observation.
         """
@@ -315,7 +335,10 @@ class SMC:
             **kwargs: Likewise.
 
         Returns:
-            A table to print.
+            A table to print, which also has the attributes `sites`, `filters` and `backend`.
+
+        Raises:
+            ValueError: If the model's `init` takes arguments, and has not been called.
         """
         current = self._current
         if current and current.call and current.call.plan.trace.phase == "step" and not args and not kwargs:
@@ -347,12 +370,13 @@ class SMC:
             state._log_weights = values._log_weights.clone()
 
     def state_mean(self, key: Hashable) -> Tensor:
-        """The present mean of one entry of the state, over particles and chains, with any batch first.
+        """The present mean of one entry of the state, over particles and chains: ([batch], *shape).
 
         Args:
             key: The entry's key in `state`.
 
         Raises:
+            RuntimeError: If `init` has not been called.
             KeyError: If the state has no such entry.
         """
         filtering, settings = self._filtering, self._settings
@@ -366,14 +390,23 @@ class SMC:
         return mean if settings.batch else mean[0]
 
     def get_empirical(self) -> dict[Hashable, dist.Empirical]:
-        """The weighted particles of each entry of the state, chains pooled."""
+        """The weighted particles of each entry of the state, chains pooled. Integrated-out parts are drawn.
+
+        Raises:
+            RuntimeError: If `init` has not been called.
+        """
         state, batch = self._new_state(), self._settings.batch
         shape = (batch, -1) if batch else (-1,)
         log_weights = state._log_weights.reshape(shape)
         return {key: dist.Empirical(value.unflatten(0, shape), log_weights) for key, value in state.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        """All that is needed to go on exactly from here, as NumPy arrays and JSON values."""
+        """All that is needed to go on exactly from here, as NumPy arrays and JSON values.
+
+        Raises:
+            RuntimeError: If `init` has not been called.
+            ValueError: If the model keeps something outside `state`, or cannot be traced.
+        """
         return self._filtering.to_dict()
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:

@@ -51,6 +51,7 @@ class ComplexNormal(dist.TorchDistribution):
         super().__init__(self.loc.shape, validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ComplexNormal":
+        """The same law, broadcast to `batch_shape`."""
         return ComplexNormal(
             self.loc.expand(batch_shape), self.scale.expand(batch_shape), validate_args=False
         )
@@ -61,14 +62,18 @@ class ComplexNormal(dist.TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
+        """`loc`, which is complex."""
         return self.loc
 
     @property
     def variance(self) -> Tensor:
+        """`E|z - loc|²`, which is real."""
         return self.scale**2
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Complex draws, (*sample_shape, *batch_shape), differentiable in the parameters."""
         return torch.view_as_complex(self.parts().rsample(sample_shape).contiguous())
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log density on the complex plane. `value` broadcasts with the batch shape."""
         return self.parts().log_prob(real_pairs(value)).sum(-1)

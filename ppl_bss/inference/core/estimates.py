@@ -81,7 +81,7 @@ class Estimates:
 
     @classmethod
     def concatenate(cls, pieces: Iterable[Self]) -> Self:
-        """Joins the successive pieces of one stream."""
+        """Joins the successive `pieces` of one stream, at least one, into the result for all their steps."""
         pieces = list(pieces)
         whole = cls(pieces[0].settings, pieces[0].seed)
         whole.origin = replace(pieces[-1].origin, first_step=pieces[0].origin.first_step, inputs=None)
@@ -124,6 +124,7 @@ class Estimates:
 
     @property
     def sites(self) -> list[str]:
+        """The names of the sites whose moments or draws were kept."""
         names = [*(name for kind, name in self._moments if kind == "site"), *self._snapshots]
         return [name for name in dict.fromkeys(names) if name != LIKELIHOOD]
 
@@ -155,6 +156,9 @@ class Estimates:
 
         Returns:
             (steps,), counted from 0.
+
+        Raises:
+            KeyError: As for `mean`.
         """
         return self._series("site", site).steps
 
@@ -208,7 +212,7 @@ class Estimates:
 
     @property
     def log_evidence_by_chain(self) -> Tensor:
-        """(chains,) or (chains, batch)."""
+        """Each chain's estimate of log p(y), (chains,) or (chains, batch)."""
         total = in_double(self._statistic("log_evidence")).sum(0) + self._initial_log_evidence
         return self._arranged(total[None])[:, 0]
 
@@ -224,6 +228,7 @@ class Estimates:
 
     @property
     def resampled(self) -> Tensor:
+        """Whether the filter resampled at each step, (chains, steps)."""
         return self._arranged(self._statistic("survivors")) > 0
 
     @property
@@ -235,6 +240,7 @@ class Estimates:
 
     @property
     def has_draws(self) -> bool:
+        """Whether draws were kept at any step, as `draws` and `to_arviz` need."""
         return LIKELIHOOD in self._snapshots
 
     @property
@@ -261,11 +267,11 @@ class Estimates:
         return self._arranged(draws.movedim(2, -1)).movedim(-1, 1)
 
     def draw_steps(self, site: str) -> Steps:
-        """The steps at which `draws(site)` were kept, (kept steps,), counted from 0."""
+        """The steps at which `draws(site)` were kept, (kept steps,), from 0. Errors are as for `draws`."""
         return np.concatenate([part.steps for part in self._snapshots_of(site)])
 
     def draw_particles(self, site: str) -> Tensor:
-        """The particle behind each draw, (chains, draws, kept steps)."""
+        """The particle behind each draw, (chains, draws, kept steps). Errors are as for `draws`."""
         picks = torch.cat([part.picks for part in self._snapshots_of(site)])
         return self._arranged(picks[..., self._pick_of_each_draw()]).movedim(-1, 1)
 

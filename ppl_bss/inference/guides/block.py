@@ -29,6 +29,10 @@ class BlockGuide(KalmanGuide):
     Args:
         size: B, the steps in a block. Time grows faster than in proportion.
         sites: the sites to propose, which the particles then carry. By default, all that can be.
+
+    Raises:
+        ValueError: if `size` is under 1; and in a run, if there is nothing to propose, or a sampled site
+            that is not Gaussian, or a hard constraint, depends on the proposed sites.
     """
 
     needs_analysis = True

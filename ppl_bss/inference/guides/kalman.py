@@ -20,6 +20,9 @@ class KalmanGuide(DerivedGuide):
 
     Args:
         sites: the sites to propose, which the particles then carry. By default, all that can be.
+
+    Raises:
+        ValueError: at the first step, if a named site has no Kalman update.
     """
 
     def __init__(self, sites: str | Collection[str] = ()) -> None:

@@ -26,6 +26,9 @@ class MixtureGuide(KalmanGuide):
             each part divides by its own density, and its weights are scaled to sum to its share. That is
             consistent, but the evidence is biased, and pi_1 keeps its share however badly it fits.
         sites: the sites to propose, which the particles then carry. By default, all that can be.
+
+    Raises:
+        ValueError: if an argument is out of range; and at the first step, if there is nothing to propose.
     """
 
     needs_analysis = True

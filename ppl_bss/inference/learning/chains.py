@@ -66,6 +66,7 @@ class Chains:
 
     @property
     def sites(self) -> list[str]:
+        """The names of the parameters, in the order of `init`."""
         return list(self._draws)
 
     def draws(self, site: str) -> Tensor:
@@ -97,6 +98,9 @@ class Chains:
 
         Args:
             site: The name of a parameter.
+
+        Raises:
+            KeyError: If it is not one of the parameters.
         """
         return float(self._mixing[site].ess.min())
 
@@ -105,19 +109,26 @@ class Chains:
 
         Args:
             site: The name of a parameter.
+
+        Raises:
+            KeyError: If it is not one of the parameters.
         """
         return float(self._mixing[site].r_hat.max())
 
     @property
     def log_evidence_by_chain(self) -> Tensor:
-        """(chains,) independent estimates of log p(y), with the parameters integrated out."""
+        """(chains,) independent estimates of log p(y), with the parameters integrated out.
+
+        Raises:
+            ValueError: Unless this is a finished run with `method="smc2"`.
+        """
         if self._evidence is None:
             raise ValueError('Only a finished run with method="smc2" estimates the evidence.')
         return torch.from_numpy(self._evidence)
 
     @property
     def log_evidence(self) -> float:
-        """The log of the chains' mean estimate of p(y)."""
+        """The log of the chains' mean estimate of p(y). Errors are as for `log_evidence_by_chain`."""
         estimates = self.log_evidence_by_chain.numpy()
         return float(special.logsumexp(estimates) - math.log(len(estimates)))
 
@@ -154,6 +165,11 @@ class Chains:
         Returns:
             Joint draws by name: (chains, draws, steps, *shape) for a site of `step`, and for an entry of the
             state that the particles carry; (chains, draws, *shape) for a site of `init`.
+
+        Raises:
+            ValueError: If `draws` is under 1, the run did not see all the data, or the model has
+                integrated-out sites and is one that `refine` refuses.
+            ParticlesDied: If the filters at the drawn parameters keep dying.
         """
         values = self._thinned(draws)
         paths = draw_paths(self._bank, values.reshape(-1, values.shape[-1]), self.seed)

@@ -14,7 +14,11 @@ class BlockMove(Move):
     This is the move that Daly, Reilly and Manton suggest in section VI.
 
     Args:
+        size: the steps in a block.
         sites: the sites to move. By default, all that have a Kalman update.
+
+    Raises:
+        ValueError: if `size` is under 1; and at the first step, if the sites have no Kalman update.
     """
 
     name = "block"
@@ -41,6 +45,9 @@ class KalmanMove(BlockMove):
 
     Args:
         sites: the sites to move. By default, all that have a Kalman update.
+
+    Raises:
+        ValueError: at the first step, if the sites have no Kalman update.
     """
 
     name = "kalman"

@@ -36,6 +36,9 @@ class SweepMove(Move):
     Args:
         size: L + 1, for a lag L.
         sites: the sites to move. By default, all that the particles carry.
+
+    Raises:
+        ValueError: if `size` is under 1; and at the first step, if the particles do not carry the sites.
     """
 
     name = "sweep"

@@ -22,6 +22,10 @@ class MapVariances:
     Args:
         sites: observed or sampled Normal sites.
         prior_samples: 0 gives the equations as printed, whose first estimates are near zero.
+
+    Raises:
+        ValueError: if `sites` is empty or `prior_samples` negative; and at the first step, if a site is not
+            a Normal with independent entries.
     """
 
     def __init__(self, sites: str | Collection[str], prior_samples: float = 0.0) -> None:

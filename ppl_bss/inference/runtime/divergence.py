@@ -32,7 +32,12 @@ _GROWTH, _GROSS_GROWTH = 5.0, 500.0
 
 
 class LostTrack(SMCFailed):
-    """A filter's values ran away or overflowed. `step` is where that began to show."""
+    """A filter's values ran away or overflowed.
+
+    Attributes:
+        step: where that began to show, counted from 0; None in `init`.
+        site: the name of the site.
+    """
 
     def __init__(self, message: str, step: int | None = None, site: str | None = None) -> None:
         super().__init__(message)

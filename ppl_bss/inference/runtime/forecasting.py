@@ -47,6 +47,7 @@ class Ahead:
 
     @property
     def sites(self) -> list[str]:
+        """The names of the sites that every coming step has."""
         return [site for site in self._moments.sites if site in self._paths]
 
     def mean(self, site: str) -> Tensor:

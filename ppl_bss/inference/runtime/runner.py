@@ -37,7 +37,12 @@ _BYTES_WORTH_CHECKING = 2**26
 
 
 class ParticlesDied(SMCFailed):
-    """No particle of some filter has a positive weight. `step` is None in `init`."""
+    """No particle of some filter has a positive weight.
+
+    Attributes:
+        step: counted from 0; None in `init`.
+        site: the name of the site at which the last particle died, if it is known.
+    """
 
     def __init__(self, message: str, step: int | None = None, site: str | None = None) -> None:
         super().__init__(message)

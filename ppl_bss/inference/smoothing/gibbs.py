@@ -58,6 +58,11 @@ def refine(
     Returns:
         The moments and draws of every site. If the kept draws show that the chains have not converged, a
         warning says so.
+
+    Raises:
+        ValueError: if the model does not compute the same in every step, a site cannot be updated, `start`
+            does not fit, or the paths need too much memory.
+        LostTrack: if a chain is still impossible after the warm-up.
     """
     check_count("sweeps", sweeps, 1)
     warmup = sweeps // 4 if warmup is None else warmup

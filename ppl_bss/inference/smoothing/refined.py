@@ -93,6 +93,7 @@ class Refined:
 
     @property
     def sites(self) -> list[str]:
+        """The names of the latent and deterministic sites of `init` and `step`."""
         return list(self._summaries)
 
     def mean(self, site: str, *, by_chain: bool = False) -> Tensor:

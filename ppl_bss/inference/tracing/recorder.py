@@ -25,6 +25,8 @@ _MULTIVARIATE_NORMALS = (dist.MultivariateNormal, torch.distributions.Multivaria
 
 
 class Recorder(Messenger):
+    """Takes sites as the guide's proposals while `in_guide`, and then as the model's."""
+
     def __init__(
         self, tracer: Tracer, trace: Trace, max_plate_nesting: int, scores_priors: bool, predicts: bool
     ) -> None:
