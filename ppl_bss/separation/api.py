@@ -177,6 +177,8 @@ def join_posteriors(pieces: Sequence[Posterior]) -> Posterior | None:
 
 def run_blocks(separator: Separator, signal: Conditioned, first: int = 0) -> Iterator[tuple[int, Estimate]]:
     """Feeds `signal` from step `first` on, and flushes. Yields the steps fed and what they gave."""
+    assert isinstance(separator, Stream)
+    separator.locate(signal.positions)
     for low in range(first, len(signal), BLOCK_STEPS):
         yield min(low + BLOCK_STEPS, len(signal)), separator.feed(signal[low : low + BLOCK_STEPS])
     yield len(signal), separator.flush()

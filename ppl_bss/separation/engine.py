@@ -52,20 +52,6 @@ def start(model: Any, settings: RunSettings, **arguments: Any) -> SMC:
     return smc
 
 
-def place(sample: int, rate: float | None) -> str:
-    """A sample's place in the recording, for a warning."""
-    return f"{sample / rate:.1f} s" if rate else f"sample {sample}"
-
-
-def channel_losses(samples: list[int], rate: float | None) -> list[str]:
-    """A warning, if the channel was lost at any `samples`."""
-    places = ", ".join(place(sample, rate) for sample in samples[:8])
-    return [
-        f"the channel was lost and found again {len(samples)} time(s), near {places}: "
-        "the sources are poor there, and may have changed order"
-    ] * bool(samples)
-
-
 def feed(smc: SMC, y: np.ndarray, covariates: Mapping[str, np.ndarray], draw_every: int) -> Any:
     """Feeds `y` (steps, sensors) with those of `covariates` that the model takes."""
     return smc.feed(

@@ -18,6 +18,7 @@ from ppl_bss.models import SourceChannelModel
 from ppl_bss.models.processes import Given
 from ppl_bss.models.source_channel import Restart
 from ppl_bss.separation import engine
+from ppl_bss.separation.streaming import SegmentSeparator
 
 _STRETCH = 256
 _FIRST_SPAN = 8
@@ -88,11 +89,12 @@ class Losses:
         self.restarted += int(flags.sum())
         return Posterior.concatenate(pieces)
 
-    def notices(self, rate: float | None) -> list[str]:
+    def notices(self, separator: SegmentSeparator) -> list[str]:
         """A warning that says where, if the filter was ever lost."""
         if not self.count:
             return []
-        places = ", ".join(dict.fromkeys(engine.place(step, rate) for step in self.places))
+        rate = separator.settings.working_rate
+        places = ", ".join(dict.fromkeys(separator.place(step, rate) for step in self.places))
         percent = 100 * self.restarted / self.fed
         return [
             f"the particles lost track of the sources {self.count} time(s), first near {places}, and went on "

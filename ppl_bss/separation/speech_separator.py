@@ -54,7 +54,12 @@ class SpeechSeparator(SegmentSeparator):
         )
 
     def notices(self) -> list[str]:
-        return engine.channel_losses(self.tracker.lost_at(self._hop), self.settings.working_rate)
+        lost = self.tracker.lost_at(self._hop)
+        places = ", ".join(self.place(sample, self.settings.working_rate) for sample in lost[:8])
+        return [
+            f"the channel was lost and found again {len(lost)} time(s), near {places}: "
+            "the sources are poor there, and may have changed order"
+        ] * bool(lost)
 
     def finish(self, backlog: Backlog) -> Estimate:
         self.warnings = self.warnings or uncertain_sources(*self.energy)

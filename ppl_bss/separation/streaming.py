@@ -7,7 +7,7 @@ dataclasses of those.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -77,6 +77,7 @@ class SegmentSeparator:
 
     __pydantic_config__ = _RECORD
     engine = cast(Any, None)
+    _positions = cast(Any, None)
     settings: RunSettings
     warnings: list[str]
     channel: np.ndarray | None = None
@@ -95,6 +96,11 @@ class SegmentSeparator:
     def finish(self, backlog: Backlog) -> Estimate:
         """The estimates that remain after the last segment."""
         return Estimate.empty(self.settings.num_sources)
+
+    def place(self, sample: int, rate: float | None) -> str:
+        """Where a sample, of `rate` a second, lies in the recording, for a warning."""
+        sample = self._positions(sample) if self._positions else sample
+        return f"{sample / rate:.1f} s" if rate else f"sample {sample}"
 
     def notices(self) -> list[str]:
         """Warnings about the segments so far."""
@@ -148,6 +154,11 @@ class Stream:
     @property
     def channel(self) -> np.ndarray | None:
         return self.separator.channel
+
+    def locate(self, positions: Callable[[Any], Any]) -> None:
+        """Tells where in the recording each fed sample lies, if stretches of it are cut out."""
+        factor = self.position.converter.factor if self.position.converter else 1
+        self.separator._positions = lambda sample: int(positions(sample * factor)) // factor
 
     def feed(self, block: np.ndarray) -> Estimate:
         if self.position.ended:

@@ -1,5 +1,7 @@
 """Talkers who take turns, come late, move or outnumber the microphones."""
 
+import re
+
 import numpy as np
 import pytest
 import soundfile
@@ -84,6 +86,14 @@ def test_a_stream_recovers_from_a_new_seat_within_seconds(turns, talkers, recove
     assert running.settings["counted_sources"] == talkers
     (warning,) = running.warnings
     assert word in warning and f"source {order[-1] + 1}" in warning
+
+
+@pytest.mark.parametrize("inference", ["default", "fast"])
+def test_the_time_of_a_move_counts_the_silence_that_was_skipped(inference):
+    mixture = meeting(((0, 0, 0, 16), (1, 1, 0.5, 10), (1, 2, 10, 16)), 3)[0]
+    result = separate(np.insert(mixture, [RATE] * 20 * RATE, 0, 0), 2, inference=inference, **SMALL)
+    (when,) = re.findall(r"seats? near ([\d.]+) s", " ".join(result.warnings))
+    assert float(when) == pytest.approx(30, abs=1.5)
 
 
 def test_no_unsure_link_of_a_long_stream_goes_unreported():

@@ -1,6 +1,7 @@
 """The block-wise separators: latency, block sizes, saved state, and channels that move."""
 
 import json
+import re
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.signal import resample_poly
 
 from ppl_bss import models
 from ppl_bss.diagnostics.metrics import assigned_si_sdr, si_sdr
-from ppl_bss.separation import Estimate, Options, restore, start
+from ppl_bss.separation import Estimate, Options, restore, separate, start
 from ppl_bss.separation.methods.convolutive import kalman_pass
 
 QUICK = {"acquisition": {"starts": 2}, "passes": 1, "predictions": False}
@@ -99,6 +100,14 @@ def test_a_burst_of_noise_does_not_spoil_the_rest(talkers):
     separator = start(mixture, Options(2, 8000, model="speech", inference=QUICK, taps=4))
     assert assigned_si_sdr(run(separator, mixture).sources[6000:], images[6000:])[0].min() > 13
     assert "loud noise" in separator.warnings[0]
+
+
+def test_the_time_in_a_warning_counts_the_silence_that_was_skipped(talkers):
+    mixture = talkers(12000)[0]
+    mixture[4000:6500] += 20 * np.random.default_rng(0).normal(size=(2500, 3))
+    options = {"model": "speech", "inference": QUICK, "taps": 4}
+    warnings = separate(np.insert(mixture, [1000] * 24000, 0, 0), 2, 8000, **options).warnings
+    assert re.search(r"loud noise, first near 3\.[45] s", " ".join(warnings))
 
 
 @pytest.mark.parametrize("length", [1, 95, 700, 771, 8384])

@@ -89,7 +89,7 @@ class ConvolutiveSeparator(SpeechSeparator):
         rate, found = self.settings.working_rate, []
         if self.first_burst is not None:
             found.append(
-                f"loud noise, first near {engine.place(self.first_burst, rate)}, was left out of the fit: "
+                f"loud noise, first near {self.place(self.first_burst, rate)}, was left out of the fit: "
                 "do not trust the sources or their bands during it"
             )
         if self.impulses:
@@ -99,7 +99,7 @@ class ConvolutiveSeparator(SpeechSeparator):
             )
         if self.clipped:
             found.append(f"{self.clipped} clipped value(s) were restored, so the sources may pass the limit")
-        return found + super().notices() + self.losses.notices(rate)
+        return found + super().notices() + self.losses.notices(self)
 
     def process(self, backlog: Backlog, low: int, high: int) -> Estimate:
         hop, wait = self._hop, self.grid.wait

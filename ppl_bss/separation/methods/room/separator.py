@@ -244,8 +244,9 @@ class RoomSeparator(FramedSeparator):
             self._reseat(*successor, shapes[:, -2], voice, frame)
 
     def _reseat(self, seat: int, sure: bool, shape: np.ndarray, voice: np.ndarray, frame: int) -> None:
-        seating = self.seating
-        source, when = seating.owners[seat] + 1, f"{(frame - _WATCHED_FRAMES / 2) / self._frame_rate:.0f} s"
+        seating, hop, frame_rate = self.seating, self.settings.hop, self.settings.working_rate
+        source = seating.owners[seat] + 1
+        when = self.place((frame - _WATCHED_FRAMES // 2) * hop, frame_rate and frame_rate * hop)
         if seating.taken[seat]:
             self._tell(voices.seat_change(source, when, sure=sure))
         else:

@@ -106,7 +106,7 @@ class VariationalSeparator(SegmentSeparator):
         )
 
     def notices(self) -> list[str]:
-        return self.losses.notices(self.settings.working_rate)
+        return self.losses.notices(self)
 
     @property
     def grid(self) -> Grid:
