@@ -50,6 +50,8 @@ def simulate(
         else:
             label = "sensor" if stem == "mix" else "source"
             write_table(paths[stem], [f"{label}_{k + 1}" for k in range(signal.shape[1])], [signal])
+    for stem in {"mix", "truth"} - set(signals):  # an earlier run's would pass for this one's
+        paths[stem].unlink(missing_ok=True)
     with atomic_path(paths["sites"]) as temporary:
         np.savez(temporary, allow_pickle=False, **{name: values.numpy() for name, values in run.items()})
 

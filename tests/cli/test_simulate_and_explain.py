@@ -38,6 +38,8 @@ def test_files_are_replaced_only_by_force(tmp_path, capsys):
     assert "--force" in capsys.readouterr().err
     assert run([*command, "--seed", "1", "--force"]) == 0
     assert np.array_equal(np.load(tmp_path / "sites.npz")["s"], models.load("daly-simo").simulate(5, 1)["s"])
+    assert run(["simulate", "room", *command[2:], "--force"]) == 0  # its sites are complex
+    assert [path.name for path in tmp_path.iterdir()] == ["sites.npz"]
 
 
 @pytest.mark.parametrize(
