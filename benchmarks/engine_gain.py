@@ -20,7 +20,7 @@ from unittest import mock
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
-from separation_cases import make_case, read_case
+from separation_cases import make_case, read_case, with_clicks
 
 from ppl_bss import models, separate
 from ppl_bss.diagnostics.metrics import assigned_si_sdr
@@ -105,7 +105,7 @@ def instant(case, args):
 def noise(case, args):
     """Each fault is added to the case. "Ignored" has the variant switched off."""
     y, rng = case.mixture, np.random.default_rng(0)
-    clicks = y + (rng.random(y.shape) < 0.01) * 2 * y.std() * rng.normal(size=y.shape)
+    clicks = with_clicks(y, rng)
     limit = np.quantile(np.abs(y), 0.98)
     growing = y + (np.arange(len(y)) > len(y) / 2)[:, None] * 0.5 * y.std() * rng.normal(size=y.shape)
     quiet = float(np.std(y[:, 0] - case.images.sum(1)))

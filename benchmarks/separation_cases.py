@@ -47,8 +47,13 @@ def _drawn_files(folder, count, rng):
     return [resample_poly(samples, RATE, rate) for samples, rate in files]
 
 
+def with_clicks(y, rng):
+    """A click of twice the signal's level in 1% of the values."""
+    return y + (rng.random(y.shape) < 0.01) * 2 * y.std() * rng.normal(size=y.shape)
+
+
 def make_case(family, seed, speech, heads=None, seconds=None):
-    """`family` is KIND-SOURCESxSENSORS, with the kind short, moving, head, half (a second) or upsampled."""
+    """`family` is KIND-SOURCESxSENSORS, with the kind short, moving, head, clicks, half or upsampled."""
     kind, sizes = family.split("-")
     sources, sensors = map(int, sizes.split("x"))
     rng = np.random.default_rng([zlib.crc32(family.encode()), seed])
@@ -76,6 +81,8 @@ def make_case(family, seed, speech, heads=None, seconds=None):
         heard, filters = turn.real * heard + turn.imag * heard_through(draw_filters()), None
     clean = heard.sum(1).T
     mixture = clean + clean.std() * (0.1 if sources > 1 else 0.1**0.5) * rng.standard_normal(clean.shape)
+    if kind == "clicks":
+        mixture = with_clicks(mixture, rng)
     if kind == "upsampled":
         return Case(resample_poly(mixture, 6, 1), resample_poly(heard[0].T, 6, 1), 6 * RATE)
     return Case(mixture, heard[0].T, RATE, filters)
