@@ -60,11 +60,12 @@ def test_two_talkers_by_turns_in_one_output_are_caught_and_one_who_moves_is_not(
         assert any("changes place" in each and "more sources" in each for each in found) == caught
 
 
-def test_a_change_of_seat_that_the_method_knows_leaves_nothing_unexplained():
+def test_a_move_that_the_method_knows_leaves_nothing_unexplained():
     near, y = talkers(np.c_[TIME < 12, TIME < 0, TIME > 12])
     whole = near.sum(1, keepdims=True)
     assert warnings_of(y, whole)
     assert not warnings_of(y, whole, counted_sources=1, seats=2)
+    assert not warnings_of(y, whole, drift=0.3)
 
 
 @pytest.mark.parametrize("fault", ["leak", "bands", "time"])

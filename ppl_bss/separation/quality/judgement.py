@@ -21,7 +21,7 @@ _FAINT_DB = 15.0
 _TOGETHER = 0.3
 """A correlation of two outputs' amplitudes in single bins. Different talkers have under 0.1."""
 _PATCHWORK, _DOUBTFUL = 0.45, 0.9
-"""Limits of `_unity`. A talker of two has about 1.2, and one of three who all talk at once 0.6 to 0.9."""
+"""Limits of `_unity`. A talker of two has 1 to 1.5, and one of three who all talk at once 0.6 to 0.9."""
 _LEAST_FRAMES = 150
 """Under about 5 s, talkers rise and fall together by chance."""
 _OTHER_SEAT, _SAME_SEAT, _NEAR_SEAT = 0.6, 0.85, 0.3
@@ -44,13 +44,14 @@ def assess(signal: Conditioned, outputs: Signal, settings: Mapping[str, Any], ra
 
     Args:
         outputs: (steps, columns), in the units and on the steps of `signal`. The sources come first.
-        settings: The run's. A method that counts the sources itself gives `counted_sources` and `seats`.
+        settings: The run's. A method that counts the sources itself gives `counted_sources` and `seats`,
+            and one that tracks the channel its `drift`.
             One with a `still_mixing` leaves hum, drift and minor sources out on purpose, and is not checked.
     """
     if settings.get("still_mixing"):
         return Quality({}, [])
     count, counted = settings["num_sources"], settings.get("counted_sources")
-    moves = counted == count < (settings.get("seats") or 0)
+    moves = bool(settings.get("drift")) or counted == count < (settings.get("seats") or 0)
     if not (found := measure(signal, outputs, count, signal.reference, rate, moves=moves)):
         return Quality({}, [])
 
@@ -156,9 +157,9 @@ def _shared(found: Measures, counted: int | None, figures: dict[str, float]) -> 
     ] or [
         f"sources {first + 1} and {second + 1} come from the same place"
         for (first, second), value in near.items()
-        if value > _SAME_SEAT
+        if value > _SAME_SEAT and (counted or 0) < count
     ]
-    if not shared and unity.min() < _PATCHWORK:
+    if not shared and unity.min() < (_DOUBTFUL if len(audible) == 2 else _PATCHWORK):
         shared = [f"the bands of source {audible[unity.argmin()] + 1} follow different talkers"]
     if counted and counted < count and levels.min() > -60:
         text = f"only {counted} of the {count} sources could be told apart as talkers"
