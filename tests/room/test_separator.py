@@ -32,6 +32,11 @@ def test_asking_for_two_talkers_where_there_is_one_shows_in_the_count():
     assert start(scene(1, 2)[0], Options(2, model="room", **SMALL)).settings["counted_sources"] == 1
 
 
+def test_asking_for_one_talker_where_two_speak_at_once_gets_advice_to_ask_for_more():
+    (warning,) = start(scene(2, 3)[0], Options(1, model="room", **SMALL)).warnings
+    assert warning.startswith("1 more talker") and warning.endswith("try more sources")
+
+
 def test_streaming_dereverberates_one_talker_without_seeing_the_future():
     mixture, direct = scene(1, 2)
     options, half = Options(1, model="room", inference="fast", **SMALL), len(mixture) // 2

@@ -12,7 +12,7 @@ from ppl_bss.dsp.spectra import TINY, power, spatial_covariance
 from ppl_bss.dsp.stft import padded
 from ppl_bss.models.room import BeamModel, RoomModel
 from ppl_bss.separation.method import NEEDS_PRIORS, Request
-from ppl_bss.separation.methods.room import digest, seats, speaking, voices
+from ppl_bss.separation.methods.room import counting, digest, seats, speaking, voices
 from ppl_bss.separation.methods.room.demixed import DemixedSeparator, cold_start
 from ppl_bss.separation.methods.room.framed import FramedSeparator, RoomSettings
 from ppl_bss.separation.methods.room.frames import (
@@ -189,7 +189,7 @@ def _several_microphones(
         follows=follows,
         speaking_particles=particles,
     )
-    separator.warnings += notes + _seat_warnings(request, seating, links, follows)
+    separator.warnings += notes + _seat_warnings(request, seating, links, settings.counted_sources, follows)
     if follows:
         _rehearse(separator, heard)
     progress("acquiring", _STAGES, _STAGES)
@@ -229,7 +229,7 @@ def _seating(
     bands, frame_rate = len(points.spectra), points.rate * stride
     bins = search_bins(bands, frame_rate)
     searched = replace(points, spectra=points.spectra[bins], floor=points.floor[bins])
-    fitted, true_seats = seats.find_seats(searched, talkers, rng, more_may_come=follows)
+    fitted, true_seats = counting.find_seats(searched, talkers, rng, more_may_come=follows)
 
     def extend(spectra: np.ndarray, floor: np.ndarray, numbers: np.ndarray) -> list[np.ndarray]:
         """Each bin starts from the masks of the nearest searched one, or else from the frames' weights."""
@@ -260,15 +260,19 @@ def _seating(
     return seating, links, counted - (count - true_seats)
 
 
-def _seat_warnings(request: Request, seating: Seating, links: list[voices.Link], follows: bool) -> list[str]:
+def _seat_warnings(
+    request: Request, seating: Seating, links: list[voices.Link], counted: int, follows: bool
+) -> list[str]:
     warnings, rate = [], request.options.rate
     for _, new, place, sure in links:
         sample = place if request.signal is None else int(request.signal.positions(np.array(place)))
         source, when = seating.owners[new] + 1, f"{sample / rate:.0f} s" if rate else f"sample {sample}"
         warnings += [voices.seat_change(source, when, sure=sure)] if source else []
-    if extra := seating.owners.count(-1):
+    # Seats that only an unsure link has joined have their own warning.
+    joined = sum(not link.sure for link in links)
+    if (extra := max(seating.owners.count(-1), counted - joined - max(seating.owners) - 1)) > 0:
         warnings.append(
-            f"{extra} more talker(s) were heard than were asked for, and left out: try more sources"
+            f"{extra} more talker(s) or source(s) of noise were heard than were asked for: try more sources"
         )
     if not follows and not all(seating.taken):
         silent = ", ".join(

@@ -1,4 +1,4 @@
-"""Finds the seats in a recording: the places from which somebody speaks, each a class of a spatial mixture.
+"""Fits the seats in a recording: the places from which somebody speaks, each a class of a spatial mixture.
 
 Three initialisations serve different recordings. Clustering short windows (Boeddeker et al., 2022) needs
 moments when one talker dominates. Independent vector analysis needs a microphone for each seat. Clustering
@@ -21,22 +21,16 @@ from ppl_bss.dsp.spectra import TINY, power, smooth
 
 _QUIET_SHARE = 0.1
 """This share of a bin's frames is taken to hold only noise."""
+_SURROUNDINGS = 4, 3
+"""The bins and frames to each side."""
 _WINDOW_SECONDS, _TURN_SECONDS = 0.128, 1.5
 """A syllable, in which one talker may dominate; and a span that bridges the pauses within a turn."""
-_SPARE_CLUSTERS, _MOST_COUNTED = 1, 8
+_SPARE_CLUSTERS = 1
 _DEPENDENCE_COST = 0.1
 """Nats for a unit of correlation between the classes' envelopes. The likelihood alone cannot tell talkers
 from the same talkers exchanged over a range of bins."""
-_NEW_SEAT_GAIN = 0.062
-"""The share of the log likelihood that a seat must add. Among talkers who all speak at once, a true seat adds
-0.07 or more, and half of a talker or a burst of noise up to 0.055."""
-_CLEAR_GAIN, _MOVED_GAIN, _DOUBTFUL_GAIN, _LEAST_GAIN = 0.1, 0.04, 0.03, 0.004
-"""The shares that contradict the user's count; that suffice for a seat never heard with some other; under
-which no further talker is in a meeting; and that suffice if all take turns."""
-_SAME_DIRECTION = 0.75
-"""Two seats with more `likeness_of_direction` than this are one place."""
-_TAKING_TURNS = 0.45
-"""With no more `concurrence` than this, seats take turns. Then even one that adds the least gain is true."""
+TAKING_TURNS = 0.45
+"""Seats with less `concurrence` than this take turns."""
 
 
 def noise_floor(cell_power: np.ndarray, frame_weights: np.ndarray) -> np.ndarray:
@@ -67,20 +61,24 @@ class Points:
         """A point's direction counts as far as it stands above the noise."""
         return (self.frame_weights * self.power / (self.power + 4 * self.floor)).astype(np.float32)
 
-    @cached_property
-    def quiet(self) -> np.ndarray:
-        return (2 * self.floor / (self.power + 2 * self.floor)) ** 2
+    def _quietness(self, cell_power: np.ndarray) -> np.ndarray:
+        return (2 * self.floor / (cell_power + 2 * self.floor)) ** 2
 
     @cached_property
     def noise(self) -> np.ndarray:
-        """The shape of the quiet points, (bins, sensors, sensors)."""
-        weights = (self.quiet * self.frame_weights).astype(np.float32)
+        """The shape of the points in quiet surroundings, (bins, sensors, sensors).
+
+        Points that are themselves quiet lack the noise's strongest directions, which a seat would then take.
+        """
+        weights = (self._quietness(smooth(self.power, *_SURROUNDINGS)) * self.frame_weights).astype(
+            np.float32
+        )
         return mixture.normalised(mixture.scatter(self.directions, weights[:, None])[:, 0])
 
     def with_noise(self, shares: np.ndarray) -> np.ndarray:
         """Masks from the seats' `shares` (bins or 1, seats, frames), with the quiet points as noise."""
         shares = (shares + TINY) / (shares + TINY).sum(1, keepdims=True)
-        quiet = self.quiet[:, None]
+        quiet = self._quietness(self.power)[:, None]
         return np.concatenate([shares * (1 - quiet), quiet + 0.02], 1).astype(np.float32)
 
     def fit(self, masks: np.ndarray, rounds: int, *, by_bin: bool = False) -> Mixture:
@@ -120,10 +118,15 @@ def clustered(points: Points, most: int) -> dict[int, Mixture]:
     shares = np.repeat(labels == np.arange(1, count + 1)[:, None], width, 1)[:, : loud.shape[1]]
     fits = {count: points.fit(points.with_noise(shares[None] + 0.02), 5)}
     for seats in range(count - 1, 0, -1):
-        masks, (first, second) = fits[seats + 1].masks.copy(), _cheapest_merge(points, fits[seats + 1])
-        masks[:, second] += masks[:, first]
-        fits[seats] = points.fit(np.delete(masks, first, 1), 3)
+        fits[seats] = _merged(points, fits[seats + 1])
     return fits
+
+
+def _merged(points: Points, fitted: Mixture) -> Mixture:
+    """A fit with one seat fewer."""
+    masks, (first, second) = fitted.masks.copy(), _cheapest_merge(points, fitted)
+    masks[:, second] += masks[:, first]
+    return points.fit(np.delete(masks, first, 1), 3)
 
 
 def _cheapest_merge(points: Points, fitted: Mixture) -> tuple[int, int]:
@@ -147,7 +150,7 @@ def best_fit(points: Points, from_windows: Mixture, rng: np.random.Generator) ->
     """The best of the initialisations, for as many seats as `from_windows` has."""
     (_, sensors, frames), seats = points.spectra.shape, len(from_windows.weights) - 1
     # With too many talkers at once, windows cluster by sounds and not talkers, and that fits as well.
-    starts = [from_windows] if seats <= sensors or _apart(points, from_windows).any() else []
+    starts = [from_windows] if seats <= sensors or apart(points, from_windows).any() else []
     if seats <= sensors:
         spectra = points.spectra * np.sqrt(points.frame_weights, dtype=np.float32)
         demixing = auxiva(spectra, seats, iterations=15)
@@ -157,8 +160,16 @@ def best_fit(points: Points, from_windows: Mixture, rng: np.random.Generator) ->
     for _ in range(1 + (seats > sensors)):
         shares = rng.dirichlet(np.full(seats, 0.3), frames).T[None]
         starts.append(points.fit(points.with_noise(shares + 1e-3), 12, by_bin=True))
-    fits = [points.fit(points.realigned(points.fit(points.realigned(start), 4)), 4) for start in starts]
-    return max(fits, key=lambda fitted: merit(points, fitted))
+    return max((_polished(points, start) for start in starts), key=lambda fitted: merit(points, fitted))
+
+
+def _polished(points: Points, start: Mixture) -> Mixture:
+    return points.fit(points.realigned(points.fit(points.realigned(start), 4)), 4)
+
+
+def improved(points: Points, fitted: Mixture, larger: Mixture) -> Mixture:
+    """The better of `fitted` and `larger` less a seat. A spare seat frees the others from a poor optimum."""
+    return max(fitted, _polished(points, _merged(points, larger)), key=lambda each: merit(points, each))
 
 
 def merit(points: Points, fitted: Mixture) -> float:
@@ -177,40 +188,10 @@ def concurrence(activity: np.ndarray, rate: float) -> np.ndarray:
     return turns @ turns.T
 
 
-def _apart(points: Points, fitted: Mixture) -> np.ndarray:
-    """For each pair of seats, whether they take turns."""
+def apart(points: Points, fitted: Mixture, limit: float = TAKING_TURNS) -> np.ndarray:
+    """(seats, seats): whether two take turns. A seat does not with itself."""
     table = concurrence(points.activity(fitted), points.rate)
-    return table[np.triu_indices(len(table), 1)] < _TAKING_TURNS
-
-
-def find_seats(
-    points: Points, talkers: int | None, rng: np.random.Generator, *, more_may_come: bool
-) -> tuple[Mixture, int]:
-    """Adds seats while each is a true one. Returns the fit, and the number of true seats.
-
-    Where a true seat cannot be told from a false one, `talkers` decides, unless `more_may_come`. There are
-    more seats than `talkers` only if somebody can have moved between two.
-    """
-    most = max(_MOST_COUNTED, (talkers or 0) + 2)
-    from_windows = clustered(points, most)
-    fitted, counted = from_windows[1], 1
-
-    for seats in range(2, most + 1):
-        larger, in_turns = from_windows[seats], seats > 2 and _apart(points, fitted).all()
-        if not _apart(points, larger).all() and not (in_turns and _gain(fitted, larger) < _DOUBTFUL_GAIN):
-            larger = best_fit(points, larger, rng)
-        gain, pairs = _gain(fitted, larger), _apart(points, larger)
-        # With a seat too few, a mover's two seats may each have taken in half of another talker.
-        movable = pairs.sum() > _apart(points, fitted).sum() or (pairs.any() and gain > _NEW_SEAT_GAIN)
-        least = _LEAST_GAIN if pairs.all() else _MOVED_GAIN if movable else _NEW_SEAT_GAIN
-        true = gain > least and not _has_twins(points, larger)
-        if seats > (talkers or most) and not movable:
-            return fitted, seats if true and gain > _CLEAR_GAIN else counted
-        absent = gain < (_NEW_SEAT_GAIN if more_may_come else _DOUBTFUL_GAIN * in_turns)
-        if not true and (seats > (talkers or 0) or absent):
-            break
-        fitted, counted = larger, seats if true else counted
-    return fitted, counted
+    return (table < limit) & ~np.eye(len(table), dtype=bool)
 
 
 def likeness_of_direction(shapes: np.ndarray) -> np.ndarray:
@@ -219,16 +200,3 @@ def likeness_of_direction(shapes: np.ndarray) -> np.ndarray:
     steering = np.linalg.solve(root, mixture.principal(shapes[:, :-1])[1].mT)
     steering /= np.linalg.norm(steering, axis=1, keepdims=True)
     return power(steering.conj().mT @ steering).mean(0)
-
-
-def _has_twins(points: Points, fitted: Mixture) -> bool:
-    """Whether two seats are heard together from one direction, as a talker's onsets and decays are."""
-    alike = likeness_of_direction(fitted.shapes) > _SAME_DIRECTION
-    return bool(np.triu(alike & (concurrence(points.activity(fitted), points.rate) > _TAKING_TURNS), 1).any())
-
-
-def _gain(smaller: Mixture, larger: Mixture) -> float:
-    """As a share of the log likelihood, which counts as at least a nat for each sensor after the first."""
-    return (larger.log_likelihood - smaller.log_likelihood) / max(
-        larger.log_likelihood, larger.shapes.shape[-1] - 1
-    )
