@@ -3,6 +3,7 @@
 Command modules import the numerical libraries inside their function, so `--help` answers at once.
 """
 
+import gc
 import importlib
 import io
 import os
@@ -85,4 +86,6 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # The collector's last pass over PyTorch's modules would delay the exit.
+    sys.exit(status)

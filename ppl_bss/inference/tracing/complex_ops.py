@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -41,7 +42,9 @@ def _parts(value: Any) -> tuple[Any, Any]:
 
 
 def _join(real: Tensor, imaginary: Tensor) -> Tensor:
-    return torch.view_as_complex(torch.stack(torch.broadcast_tensors(real, imaginary), -1))
+    # Under a dispatch mode, `torch.broadcast_tensors` would spend half a second importing SymPy.
+    shape = np.broadcast_shapes(real.shape, imaginary.shape)
+    return torch.view_as_complex(torch.stack([real.expand(shape), imaginary.expand(shape)], -1))
 
 
 def _linear(op: Any, positions: Sequence[int], *args: Any, **kwargs: Any) -> Tensor | None:

@@ -3,7 +3,7 @@
 from ppl_bss.separation.cost import Cost
 from ppl_bss.separation.method import Request
 
-_SECONDS, _BYTES = 7e-6, 200
+_SECONDS, _BYTES = 4.5e-6, 200
 """For each sample and sensor, of the recording and of its digest, times the square root of the talkers."""
 _DIGEST_SECONDS = 49
 
