@@ -152,7 +152,10 @@ def estimate(
     if sweeps and not (found and np.std(found[0].runs) < _AGREED):
         try:
             chains = {"sweeps": sweeps, "warmup": sweeps // 3, "chains": runs, "draws": _DRAWS}
-            refined = refine(model, y, *covariates, start=posterior, **chains, **shared)  # type: ignore[arg-type]
+            with warnings.catch_warnings():
+                # Blind chains settle in modes of their own, and each is only the start of one estimate.
+                warnings.filterwarnings("ignore", "The chains have not converged")
+                refined = refine(model, y, *covariates, start=posterior, **chains, **shared)  # type: ignore[arg-type]
         except (SMCFailed, ValueError) as error:
             if found:
                 warnings.warn(f"The filters disagree, and no better start was found: {error}", stacklevel=3)

@@ -73,6 +73,7 @@ def test_the_evidence_of_a_blind_bilinear_model_matches_quadrature(monkeypatch):
     assert (started.method, started.log_evidence) == ("started filter", pytest.approx(exact, abs=0.4))
 
 
+@pytest.mark.filterwarnings("error:The chains have not converged")
 def test_a_static_channel_is_told_from_a_drifting_one(candidate, start):
     rivals = {"static": candidate(drift=0), "drifting": candidate(drift=1e-3)}
     records = {name: model.starting_from(start).simulate(250, seed=1)["y"] for name, model in rivals.items()}
