@@ -4,7 +4,7 @@
 
 FOLDER/FAMILY/SEED holds mix.wav and truth.wav, which has each talker's dry speech. An optional scene.json has
 "turns", a list of [talker, start, stop] in seconds, and "cuts", the samples at which somebody changes seats.
-docs/rooms.md says how the scenes behind its table were made.
+meeting_scenes.py makes such folders.
 """
 
 import argparse
@@ -34,15 +34,23 @@ def explained_energy(output, dry, taps):
     return cross @ solve_toeplitz(auto * np.r_[1 + 1e-10, np.ones(taps - 1)], cross)
 
 
-def mean_sdr(outputs, truth, cuts, rate):
-    """BSS Eval SDR under one assignment for the whole recording. The forgiven filter may change at a cut."""
+def talker_sdrs(outputs, truth, cuts, rate):
+    """BSS Eval SDR under one assignment for the whole recording. The forgiven filter may change at a cut.
+
+    A talker who has no output is scored on the first.
+    """
+    outputs = np.column_stack([outputs, *[outputs[:, 0]] * (truth.shape[1] - outputs.shape[1])])
     spans = [slice(low, high) for low, high in zip([0, *cuts], [*cuts, None], strict=True)]
     taps, table = round(FORGIVEN_SECONDS * rate), np.zeros((truth.shape[1], outputs.shape[1]))
     for talker, index in np.ndindex(table.shape):
         output = outputs[:, index]
         wanted = sum(explained_energy(output[span], truth[span, talker], taps) for span in spans)
         table[talker, index] = 10 * np.log10((wanted + 1e-20) / (output @ output - wanted + 1e-12))
-    return table[linear_sum_assignment(table, maximize=True)].mean()
+    return table[linear_sum_assignment(table, maximize=True)]
+
+
+def mean_sdr(*arguments):
+    return talker_sdrs(*arguments).mean()
 
 
 def diarisation_error(activity, truth, turns, rate):
@@ -74,14 +82,16 @@ def initialisation_alone(mixture, talkers, rate):
         return separate(mixture, talkers, rate, model="room").sources
 
 
+def read_scene(folder):
+    """The mixture, its rate, the truth, and what scene.json holds."""
+    notes = json.loads((folder / "scene.json").read_text()) if (folder / "scene.json").exists() else {}
+    return *soundfile.read(folder / "mix.wav"), soundfile.read(folder / "truth.wav", always_2d=True)[0], notes
+
+
 def measure(scene, arguments):
-    (mixture, rate), truth = (
-        soundfile.read(scene / "mix.wav"),
-        soundfile.read(scene / "truth.wav", always_2d=True)[0],
-    )
-    notes = json.loads((scene / "scene.json").read_text()) if (scene / "scene.json").exists() else {}
+    mixture, rate, truth, notes = read_scene(scene)
     talkers, cuts = truth.shape[1], notes.get("cuts", [])
-    found = {"microphone 1": mean_sdr(mixture[:, [0] * talkers], truth, cuts, rate)}
+    found = {"microphone 1": mean_sdr(mixture[:, :1], truth, cuts, rate)}
     for recipe in arguments.recipes:
         begun = time.process_time()
         result = separate(mixture, talkers, rate, inference=recipe)
