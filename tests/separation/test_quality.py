@@ -46,6 +46,15 @@ def test_a_talker_who_is_left_out_fails_the_run():
     assert warning.startswith(FAILED) and warning.endswith("try more sources")
 
 
+def test_a_little_that_is_unexplained_decides_a_count_in_doubt():
+    near, y = talkers([1, 1, 0.42])
+    assert not warnings_of(y, near[:, :2], counted_sources=2)
+    (warning,) = warnings_of(y, near[:, :2], counted_sources=2, count_in_doubt=True)
+    assert warning.endswith("try more sources")
+    near, y = talkers([1, 1, 0])
+    assert not warnings_of(y, near[:, :2], counted_sources=2, count_in_doubt=True)
+
+
 def test_a_late_talker_who_is_left_out_is_placed_in_time():
     near, y = talkers(np.c_[TIME < 21, TIME < 21, TIME > 21])
     (warning,) = warnings_of(y, near[:, :2])

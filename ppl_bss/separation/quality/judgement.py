@@ -15,6 +15,9 @@ from ppl_bss.separation.quality.measures import Blocks, Measures, Signatures, me
 
 _UNEXPLAINED_OVERALL, _UNEXPLAINED_BLOCK, _LEAST_BLOCKS = 0.15, 0.25, 2
 """Shares of the sound. Good runs leave under half as much, and a talker who is left out about twice."""
+_UNEXPLAINED_IN_DOUBT = 0.04
+"""With no sensor to spare, the outputs take in most of a missing talker. This share then decides a count that
+the method doubts."""
 _QUIET_BLOCK = 0.3
 """A block under this share of the mean power is judged against that level, and not its own."""
 _FAINT_DB = 15.0
@@ -44,8 +47,8 @@ def assess(signal: Conditioned, outputs: Signal, settings: Mapping[str, Any], ra
 
     Args:
         outputs: (steps, columns), in the units and on the steps of `signal`. The sources come first.
-        settings: The run's. A method that counts the sources itself gives `counted_sources` and `seats`,
-            and one that tracks the channel its `drift`.
+        settings: The run's. A method that counts the sources itself gives `counted_sources`, `seats` and
+            `count_in_doubt`, and one that tracks the channel its `drift`.
             One with a `still_mixing` leaves hum, drift and minor sources out on purpose, and is not checked.
     """
     if settings.get("still_mixing"):
@@ -62,6 +65,8 @@ def assess(signal: Conditioned, outputs: Signal, settings: Mapping[str, Any], ra
     figures = {"unexplained": max(found.blocks.unexplained.sum() / max(found.blocks.heard.sum(), TINY), 0)}
     too_few = list(_left_out(found.blocks, figures["unexplained"], when))
     too_few += _crowded(found.signatures, when) if found.signatures else []
+    if not too_few and settings.get("count_in_doubt") and figures["unexplained"] > _UNEXPLAINED_IN_DOUBT:
+        too_few = [f"a further talker may be spread over the outputs: {_MORE}"] * (counted == count)
     shared, surplus = _shared(found, counted, figures)
     # Where a source is missing, the outputs are mixed up, and fewer of them would be no cure.
     warnings = too_few + [text + f": {_FEWER}" * (not too_few) for text in surplus] + shared

@@ -5,6 +5,7 @@ talkers, or a burst of noise. A true seat raises it more, or speaks at times of 
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,14 +33,23 @@ _SAME_DIRECTION = 0.75
 _CROWDED_GAIN, _CROWDED_SAME_DIRECTION = 0.055, 0.85
 """With more seats than sensors, neighbours look more alike, and a true seat may add as little as a false one.
 This gain then confirms the user's count, though it does not contradict it."""
+_POSSIBLE_GAIN = 0.04
+"""A true seat beyond the sensors seldom adds less."""
 _NEVER_TOGETHER = 0.33
 """A `concurrence`. Talkers who take turns have up to 0.26. A false seat made of their overlaps, or of one's
 reverberation, has 0.39 or more."""
 
 
+class Count(NamedTuple):
+    """How many seats or talkers there are, and whether a further one cannot be ruled out."""
+
+    number: int
+    doubtful: bool = False
+
+
 def find_seats(
     points: Points, talkers: int | None, rng: np.random.Generator, *, more_may_come: bool
-) -> tuple[Mixture, int]:
+) -> tuple[Mixture, Count]:
     """Adds seats while each is a true one. Returns the fit, and the number of true seats.
 
     Where a true seat cannot be told from a false one, `talkers` decides, unless `more_may_come`. There are
@@ -47,7 +57,7 @@ def find_seats(
     """
     most, sensors = max(_MOST_COUNTED, (talkers or 0) + 2), points.spectra.shape[1]
     from_windows = clustered(points, most)
-    fits = [from_windows[1]]
+    fits, doubtful = [from_windows[1]], False
     for seats in range(2, most + 1):
         larger, in_turns = from_windows[seats], seats > 2 and _in_turns(points, fits[-1])
         if not _in_turns(points, larger) and not (in_turns and _gain(fits[-1], larger) < _DOUBTFUL_GAIN):
@@ -58,17 +68,18 @@ def find_seats(
                     larger = improved(points, larger, best_fit(points, from_windows[seats + 1], rng))
         gain, true = _gain(fits[-1], larger), _is_true(points, fits[-1], larger, talkers)
         if true and seats > (talkers or most) and not _shows_a_move(points, fits[-1], larger):
-            return fits[-1], seats
+            return fits[-1], Count(seats)
         if more_may_come:
             absent = in_turns or gain < _NEW_SEAT_GAIN
         else:
             absent = in_turns and gain < _DOUBTFUL_GAIN and not _in_turns(points, larger)
         if not true and (seats > (talkers or 0) or absent):
+            doubtful = seats > sensors and gain > _POSSIBLE_GAIN
             break
         fits.append(larger)
     steps = enumerate(pairwise(fits), 2)
     counted = max((seats for seats, pair in steps if _is_true(points, *pair, talkers)), default=1)
-    return fits[min(max(counted, talkers or 0), len(fits)) - 1], counted
+    return fits[min(max(counted, talkers or 0), len(fits)) - 1], Count(counted, doubtful)
 
 
 def _is_true(points: Points, smaller: Mixture, larger: Mixture, talkers: int | None = None) -> bool:

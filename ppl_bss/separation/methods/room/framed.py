@@ -21,6 +21,7 @@ class RoomSettings(RunSettings):
     passes: int
     late_gain_db: float
     counted_sources: int | None = None
+    count_in_doubt: bool = False
     seats: int | None = None
 
 

@@ -162,9 +162,10 @@ def _several_microphones(
     points = seats.Points(
         early[..., ::stride], frame_weights[::stride], floor, 1 / (stride * model.spec.hop_seconds)
     )
-    seating, links, settings.counted_sources = _seating(
+    seating, links, count = _seating(
         points, stride, places, talkers, np.random.default_rng(settings.seed), follows
     )
+    settings.counted_sources, settings.count_in_doubt = count
     settings.num_sources, settings.seats = max(seating.owners) + 1, sum(seating.taken)
     progress("acquiring", 2, _STAGES)
 
@@ -189,7 +190,7 @@ def _several_microphones(
         follows=follows,
         speaking_particles=particles,
     )
-    separator.warnings += notes + _seat_warnings(request, seating, links, settings.counted_sources, follows)
+    separator.warnings += notes + _seat_warnings(request, seating, links, count.number, follows)
     if follows:
         _rehearse(separator, heard)
     progress("acquiring", _STAGES, _STAGES)
@@ -224,12 +225,12 @@ def _seating(
     talkers: int | None,
     rng: np.random.Generator,
     follows: bool,
-) -> tuple[Seating, list[voices.Link], int]:
+) -> tuple[Seating, list[voices.Link], counting.Count]:
     """The seats with their talkers, the changes of seat, and the number of talkers that the sound shows."""
     bands, frame_rate = len(points.spectra), points.rate * stride
     bins = search_bins(bands, frame_rate)
     searched = replace(points, spectra=points.spectra[bins], floor=points.floor[bins])
-    fitted, true_seats = counting.find_seats(searched, talkers, rng, more_may_come=follows)
+    fitted, true = counting.find_seats(searched, talkers, rng, more_may_come=follows)
 
     def extend(spectra: np.ndarray, floor: np.ndarray, numbers: np.ndarray) -> list[np.ndarray]:
         """Each bin starts from the masks of the nearest searched one, or else from the frames' weights."""
@@ -257,7 +258,7 @@ def _seating(
         points.floor,
         float(np.quantile(searched.reliability.mean(0), 0.75)) / 2,
     )
-    return seating, links, counted - (count - true_seats)
+    return seating, links, true._replace(number=counted - (count - true.number))
 
 
 def _seat_warnings(

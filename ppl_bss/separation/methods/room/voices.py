@@ -77,7 +77,10 @@ def seat_change(source: int, when: str, *, sure: bool) -> str:
     """What the user is told of a link."""
     if sure:
         return f"{NOTE}source {source} changed seats near {when}"
-    return f"a talker at a new seat near {when} was taken for source {source}, but that link is unsure"
+    return (
+        f"a talker at a new seat near {when} was taken for source {source}, but that link is unsure, "
+        "and it may be somebody else: try more sources"
+    )
 
 
 def link_seats(
