@@ -22,7 +22,7 @@ from scipy.signal import ShortTimeFFT, resample_poly
 from separation_cases import time_command
 
 from ppl_bss.diagnostics.metrics import si_sdr
-from ppl_bss.separation import separate
+from ppl_bss.separation import excerpt_length, separate
 
 RATE, SNR_DB = 16000, 30
 ROOMS = [(1, 2, 0.6), (2, 2, 0.3), (2, 4, 0.4)]  # talkers, microphones, reverberation time
@@ -87,6 +87,10 @@ def online_wpe(mixture, taps, kind):
         _, bands, channels = spectra.shape
         # It predicts from its delay and two more frames back, so 0 gives our delay of two.
         online = kind(taps, 0, 0.9999, channel=channels, frequency_bins=bands)
+        online.inv_cov *= 0.01  # its prior on the taps is far too wide
+        for spectrum in spectra[: excerpt_length(RATE) // 256]:  # our stream learns from this excerpt too
+            online.step_frame(spectrum)
+        online.buffer[:] = 0
         return np.array([online.step_frame(spectrum) for spectrum in spectra])
 
     return in_bands(mixture, 1024, method)[:, :1]
